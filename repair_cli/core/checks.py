@@ -1,0 +1,49 @@
+"""Two check numbers a unit, for the damage that stays inside the row space: scaling, negation, swaps.
+
+The first is the unit's length. The second is its projection on whichever of 16 fixed directions gives the
+largest, so that it is never near zero; the last four bits of that float64 name the direction.
+"""
+
+import hashlib
+from functools import lru_cache
+
+import numpy as np
+
+from repair_cli.core.floats import Array, rms
+from repair_cli.core.tolerance import Tolerance
+
+DIRECTIONS = 16
+_NAME_BITS = np.uint64(DIRECTIONS - 1)
+
+
+def check_numbers(units: Array) -> Array:
+    """(units, p) in float64 -> (units, 2)."""
+    projections = units @ _directions(units.shape[1]).T
+    largest = np.abs(projections).argmax(axis=1)
+    bits = projections[np.arange(len(units)), largest].view(np.uint64)
+    named = ((bits & ~_NAME_BITS) | largest.astype(np.uint64)).view(np.float64)
+    return np.column_stack([np.linalg.norm(units, axis=1), named])
+
+
+def matches(units: Array, recorded: Array, tolerance: Tolerance, drift: Array) -> Array:
+    """Whether each unit has its recorded check numbers, to within what rounding and `drift` can move them."""
+    root = np.sqrt(units.shape[1])
+    length, projection = recorded.T
+    direction = (np.ascontiguousarray(projection).view(np.uint64) & _NAME_BITS).astype(int)
+    projected = (units @ _directions(units.shape[1]).T)[np.arange(len(units)), direction]
+    relative = 4 * tolerance.eps + 12 * drift
+    floor = tolerance.tiny * root
+    # Errors add up in a projection, but average out in the length.
+    peak = np.minimum(np.abs(units).max(axis=1), length)
+    same_length = np.abs(rms(units)[:, 0] * root - length) <= relative * (
+        peak + floor + relative * length / 16
+    )
+    return same_length & (np.abs(projected - projection) <= relative * (length + floor))
+
+
+@lru_cache(maxsize=2)
+def _directions(width: int) -> Array:
+    """(16, width) signs, from a hash so that they never change with NumPy."""
+    stream = hashlib.shake_128(b"model-repair check numbers").digest(DIRECTIONS // 8 * width)
+    bits = np.unpackbits(np.frombuffer(stream, np.uint8)).reshape(width, DIRECTIONS)
+    return np.ascontiguousarray(bits.T) * 2.0 - 1

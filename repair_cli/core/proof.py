@@ -1,0 +1,164 @@
+"""From a solver's candidate to a proven repair. The proof, not the solver, is what makes a result right."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from repair_cli.core import evidence
+from repair_cli.core.block import Block, sizes
+from repair_cli.core.fitting import Fit, least_squares, weighted_correction
+from repair_cli.core.floats import Array
+from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.tolerance import Tolerance, first_gap
+
+ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class Proof:
+    """The units of a block that were proven, and what they should hold."""
+
+    units: Array  # indices into the block
+    fit: Array  # (units, p), scaled and without the offset
+    damaged: Array  # (units, p)
+    drift: Array  # (units,)
+    blurred: Array  # (units,): the disagreements may be noise of a few steps from training, and not damage
+
+
+def screen(space: RowSpace, weights: Array, offset: Array | None, tolerance: Tolerance) -> Array:
+    """Which units one projection shows to be clean. The others need a closer look, and may be clean too."""
+    scaled = weights / space.scale
+    residual = scaled if offset is None else scaled - offset / space.scale
+    size, magnitude = sizes(space, scaled, tolerance.tiny)
+    residual -= space.project(residual)
+    np.abs(residual, out=residual)
+    # A value pulls its own fit towards it, and shows only 1 - leverage of its error.
+    residual /= np.maximum(1 - space.leverage, 1e-300)
+    clean = (residual <= tolerance.alarm(size, magnitude, tolerance.typical)).all(axis=1)
+    clean &= np.isfinite(magnitude[:, 0])
+    if not clean.any() or not space.checkable:
+        return np.zeros_like(clean)
+    if not weights.all():
+        clean &= ((weights != 0) | ~space.live).all(axis=1)
+    alarm = tolerance.alarm(magnitude, magnitude, tolerance.typical)[:, 0]
+    largest = np.maximum(weights.max(axis=1), -weights.min(axis=1)) + tolerance.tiny
+    promised = tolerance.promise(tolerance.typical) * largest
+    coarse = np.flatnonzero(clean & (alarm * space.scale.max() > promised))
+    clean[coarse] = (residual[coarse] * space.scale).max(axis=1) <= promised[coarse] / 2
+    live = np.array([space.live.sum()])
+    chance = min(4 * tolerance.eps + 32 * tolerance.typical, 1 / 32)
+    return clean & evidence.convincing(live, live, space.rank, np.array([chance]))
+
+
+def prove(space: RowSpace, block: Block, candidate: Array, tolerance: Tolerance) -> Iterator[Proof]:
+    """Refit each unit on the values that agree with its candidate until they all do, then weigh the evidence."""
+    units = np.arange(len(block))
+    residual = np.where(block.usable, np.abs(block.target - candidate), np.inf)
+    magnitude = sizes(space, candidate + block.offset, tolerance.tiny)[1]
+    window = np.maximum(_gap(space, residual), 4 * magnitude * (tolerance.eps + tolerance.typical))
+    chosen = (residual <= window) & block.usable
+    earlier_drift = np.full_like(window, np.inf)
+    for remaining in reversed(range(ROUNDS)):
+        trial = _Trial.of(space, block[units], chosen, tolerance)
+        agreeing = trial.ratio <= 1
+        # Bad values among the chosen spoil the fit everywhere, which looks like drift until they are trimmed.
+        believed = (trial.drift <= 2 * tolerance.typical) | (trial.drift >= 0.7 * earlier_drift)
+        complete = agreeing.sum(axis=1) <= 1.05 * chosen.sum(axis=1)
+        settled = believed[:, 0] & (agreeing >= chosen).all(axis=1) & (complete | (remaining == 0))
+        if settled.any():
+            yield trial.judge(units, settled)
+        rest = np.flatnonzero(~settled & trial.fit.determined)
+        standard = trial.residual[rest] / np.sqrt(1 + trial.uncertainty[rest])
+        gap, magnitude, drift = _gap(space, standard), trial.magnitude[rest], trial.drift[rest]
+        rounding = magnitude * (tolerance.eps + 8 * drift)
+        going = ((gap <= window[rest] / 2) | (gap <= np.maximum(64 * rounding, magnitude / 20)))[:, 0]
+        window = np.minimum(gap, window[rest]) / 2
+        kept = agreeing[rest] | ((standard <= window) & (window > 2 * rounding))
+        trimmed = standard <= np.maximum(gap / 2, magnitude * tolerance.eps)
+        chosen = np.where(believed[rest], kept, trimmed)[going]
+        units, window, earlier_drift = units[rest][going], window[going], drift[going]
+        if not len(units):
+            return
+
+
+def _gap(space: RowSpace, residual: Array) -> Array:
+    return first_gap(residual if space.live.all() else residual[:, space.live], space.rank)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A fit to the chosen values, and how each value stands to what the others say of it."""
+
+    space: RowSpace
+    block: Block
+    tolerance: Tolerance
+    chosen: Array
+    fit: Fit
+    leverage: Array  # zero where not chosen
+    uncertainty: Array  # variance of what the others say, relative to the variance of one value
+    residual: Array  # distance from what the others say; infinite for erasures
+    size: Array
+    magnitude: Array
+    drift: Array
+    allowed: Array
+    ratio: Array  # residual / allowed
+
+    @classmethod
+    def of(cls, space: RowSpace, block: Block, chosen: Array, tolerance: Tolerance) -> "_Trial":
+        fit = least_squares(space, block.target, chosen, max(tolerance.eps / 100, 1e-15))
+        variance = np.abs(space.quadratic(fit.inverse))
+        leverage = np.minimum(variance, np.float32(1 - 1e-6)) * chosen
+        slack = 1 - leverage
+        uncertainty = variance / slack
+        residual = np.abs(block.target - fit.values)
+        residual /= slack
+        residual[~block.usable] = np.inf
+        size, magnitude = sizes(space, fit.values + block.offset, tolerance.tiny)
+        drift = np.full_like(magnitude, tolerance.typical)
+        if tolerance.learns:
+            drift = tolerance.drift((residual / (np.sqrt(1 + uncertainty) * magnitude))[:, space.live])
+        allowed = tolerance.agreement(size, magnitude, drift, uncertainty)
+        measures = (leverage, uncertainty, residual, size, magnitude, drift, allowed, residual / allowed)
+        return cls(space, block, tolerance, chosen, fit, *measures)
+
+    def judge(self, units: Array, settled: Array) -> Proof:
+        space, tolerance = self.space, self.tolerance
+        weights = (self.fit.values + self.block.offset) * space.scale
+        largest = np.abs(weights).max(axis=1, keepdims=True) + tolerance.tiny
+        promised = tolerance.promise(self.drift) * largest / space.scale
+        # A value may hide an error as large as its tolerance, so no tolerance may pass what we promise.
+        proven = settled & self.fit.determined & (self.allowed <= promised).all(axis=1)
+
+        ratio = self.ratio if space.live.all() else self.ratio[:, space.live]
+        usable = (self.block.usable & space.live).sum(axis=1)
+        agreeing = (self.chosen & space.live).sum(axis=1)
+        blind_guess = np.minimum(self.allowed.mean(axis=1) / self.magnitude[:, 0], 1 / 32)
+        chance = np.maximum(evidence.near_miss_rate(ratio, usable), blind_guess)
+        proven &= evidence.convincing(usable, agreeing, space.rank, chance)
+        rows = np.flatnonzero(proven)
+        damage = 1 - (ratio[rows] <= 1).sum(axis=1) / usable[rows]
+        rows = rows[
+            evidence.witnessed(space, self.chosen[rows], self.leverage[rows], self.fit.inverse[rows], damage)
+        ]
+
+        pick = slice(None) if len(rows) == len(units) else rows
+        damaged = self.ratio[pick] > 1
+        alarm = np.minimum(
+            tolerance.alarm(self.size[pick], self.magnitude[pick], self.drift[pick]), promised[pick]
+        )
+        damaged &= (damaged & (self.residual[pick] > alarm)).any(axis=1, keepdims=True)
+        return Proof(
+            units[rows], self._polished(pick), damaged, self.drift[rows, 0], evidence.blurred(ratio[pick])
+        )
+
+    def _polished(self, rows: Array | slice) -> Array:
+        """Small values are stored more finely. Weighing each by its own rounding restores most bit for bit."""
+        values, drift = self.fit.values[rows], self.drift[rows]
+        if (drift > self.tolerance.eps).all():
+            return values
+        floor = 1 / 32 + 5 * drift / self.tolerance.eps
+        weights = self.chosen[rows] / (1 + (self.size[rows] / (self.magnitude[rows] * floor)) ** 2)
+        correction = weighted_correction(self.space, self.block.target[rows] - values, weights)
+        correction *= (np.abs(correction) <= self.allowed[rows]).all(axis=1, keepdims=True)
+        return values + correction

@@ -1,0 +1,145 @@
+"""The row space of a design, factored once and shared by all units of a layer."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from repair_cli.core.floats import Array
+
+TABLE_LIMIT = 4_000_000  # entries in the table of pairwise products
+COLUMNS_AT_ONCE = 2048
+UNCHECKED = 0.003  # a value is as good as unchecked when 1 - leverage falls under this
+
+
+@dataclass(frozen=True, eq=False)
+class RowSpace:
+    """A unit w lies in the space when (w - offset) / scale is a combination of the rows of `basis`."""
+
+    basis: Array  # (rank, p), orthonormal rows
+    scale: Array  # (p,), chosen so that the scaled weights, and so their rounding, are all of one size
+    condition: float
+
+    @classmethod
+    def of(cls, design: Array, *, equilibrate: bool = True) -> "RowSpace":
+        """Factor an (n, p) design.
+
+        Weights that start at zero are as large as their column, so `equilibrate` scales columns to one
+        length. Weights that sit on an offset are all as large as the offset, and are best left alone.
+        """
+        rows = design.astype(np.float64)
+        peak = np.maximum(rows.max(axis=1, initial=0), -rows.min(axis=1, initial=0))
+        rows /= np.where(peak > 0, peak, 1)[:, None]
+        length = np.sqrt(np.einsum("ij,ij->j", rows, rows))
+        scale = np.ones_like(length)
+        if equilibrate and length.any():
+            scale = np.maximum(length / np.median(length[length > 0]), 1e-3)
+            rows /= scale
+        basis, condition = _orthonormal(rows)
+        basis[:, length == 0] = 0
+        return cls(basis, scale, condition)
+
+    def including(self, direction: Array) -> "RowSpace":
+        """This space with one more row: a unit vector orthogonal to it."""
+        return RowSpace(np.vstack([self.basis, direction]), self.scale, self.condition)
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[0]
+
+    @property
+    def width(self) -> int:
+        return self.basis.shape[1]
+
+    @cached_property
+    def leverage(self) -> Array:
+        """How much each value decides its own fit. At 1, no other value can check it."""
+        return np.einsum("ij,ij->j", self.basis, self.basis)
+
+    @cached_property
+    def live(self) -> Array:
+        """Columns that can tell candidates apart. A dead one agrees with them all."""
+        return self.leverage > 1e-6 * self.rank / self.width
+
+    @cached_property
+    def redundancy(self) -> int:
+        return int(self.live.sum()) - self.rank
+
+    @cached_property
+    def checkable(self) -> bool:
+        """Whether every value can be checked by the others."""
+        return self.rank > 0 and bool(self.leverage.max() < 1 - UNCHECKED)
+
+    @cached_property
+    def single(self) -> Array:
+        """The basis in float32, for work that float64 refines afterwards."""
+        return self.basis.astype(np.float32)
+
+    def project(self, values: Array) -> Array:
+        return (values @ self.basis.T) @ self.basis
+
+    def grams(self, weights: Array) -> Array:
+        """Q diag(w) Q' for each row w >= 0, in the type of the weights: (units, p) -> (units, rank, rank)."""
+        if self._tabulates(weights):
+            return np.take(weights @ self._products.T, self._pair_index, axis=1)
+        grams = np.zeros((len(weights), self.rank, self.rank), weights.dtype)
+        for columns, basis in self._pieces(weights):
+            for gram, root in zip(grams, np.sqrt(weights[:, columns]), strict=True):
+                scaled = basis * root
+                gram += scaled @ scaled.T
+        return grams
+
+    def quadratic(self, matrices: Array) -> Array:
+        """q' M q for each column q and each symmetric M: (units, rank, rank) -> (units, p)."""
+        if self._tabulates(matrices):
+            i, j = np.triu_indices(self.rank)
+            packed = np.take(matrices.reshape(len(matrices), -1), i * self.rank + j, axis=1)
+            packed *= np.where(i == j, np.float32(1), np.float32(2))
+            return packed @ self._products
+        forms = np.empty((len(matrices), self.width), matrices.dtype)
+        for columns, basis in self._pieces(matrices):
+            for form, matrix in zip(forms, matrices, strict=True):
+                form[columns] = np.einsum("ij,ij->j", matrix @ basis, basis)
+        return forms
+
+    def _pieces(self, like: Array) -> list[tuple[slice, Array]]:
+        basis = self.single if like.dtype == np.float32 else self.basis
+        spans = [slice(start, start + COLUMNS_AT_ONCE) for start in range(0, self.width, COLUMNS_AT_ONCE)]
+        return [(span, basis[:, span]) for span in spans]
+
+    def _tabulates(self, batch: Array) -> bool:
+        """With the products of all pairs of rows in a table, a whole block costs one matrix product."""
+        fits = self.rank * (self.rank + 1) // 2 * self.width <= TABLE_LIMIT
+        return fits and len(batch) >= 16 and batch.dtype == np.float32
+
+    @cached_property
+    def _products(self) -> Array:
+        return np.concatenate([self.single[i] * self.single[i:] for i in range(self.rank)])
+
+    @cached_property
+    def _pair_index(self) -> Array:
+        i, j = np.triu_indices(self.rank)
+        index = np.empty((self.rank, self.rank), np.intp)
+        index[i, j] = index[j, i] = np.arange(len(i))
+        return index
+
+
+def _orthonormal(rows: Array) -> tuple[Array, float]:
+    """An orthonormal basis of the rows, and their condition number."""
+    n, p = rows.shape
+    if not rows.any():
+        return np.zeros((0, p)), 1.0
+    if n <= p:
+        # Going through the Gram matrix is several times faster than the SVD, but squares the condition number.
+        squares, vectors = np.linalg.eigh(rows @ rows.T)
+        if squares[0] > 1e-8 * squares[-1]:
+            basis = (vectors / np.sqrt(squares)).T @ rows
+            condition = float(np.sqrt(squares[-1] / squares[0]))
+            if condition > 4:
+                basis = np.linalg.inv(np.linalg.cholesky(basis @ basis.T)) @ basis
+            return basis, condition
+    else:
+        rows = np.asarray(np.linalg.qr(rows, mode="r"))
+    vectors, singular, _ = np.linalg.svd(rows.T, full_matrices=False)
+    rank = int((singular > singular[0] * max(n, p) * np.finfo(float).eps).sum())
+    return np.ascontiguousarray(vectors[:, :rank].T), float(singular[0] / singular[rank - 1])

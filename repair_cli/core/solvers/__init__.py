@@ -1,0 +1,37 @@
+"""Solvers propose a candidate for each unit. None is trusted: `core.proof` judges them all alike."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from repair_cli.core.block import Block
+from repair_cli.core.floats import Array
+from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.solvers import fast, highs, propagation
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`solve(space, block, noise)` gives (units, p) candidates in the row space.
+
+    `noise` is the distance of clean values from the space, relative to the unit's magnitude.
+    """
+
+    name: str
+    solve: Callable[[RowSpace, Block, float], Array]
+    # The proof refits, and can so reach the truth from a wrong candidate. A literal stage declines that help.
+    literal: bool = False
+
+
+@dataclass(frozen=True)
+class Solver:
+    cheap: tuple[Stage, ...]  # run on whole blocks
+    costly: tuple[Stage, ...]  # run on a few units at a time, so that a hopeless layer is soon known
+
+
+SOLVERS = {
+    "auto": Solver(
+        cheap=(Stage("fast", fast.from_bulk), Stage("fast", fast.from_smallest)),
+        costly=(Stage("propagation", propagation.solve), Stage("highs", highs.solve)),
+    ),
+    "highs": Solver(cheap=(), costly=(Stage("highs", highs.solve, literal=True),)),
+}

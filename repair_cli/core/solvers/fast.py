@@ -1,0 +1,67 @@
+"""Least squares inside a shrinking window, for a whole block in float32 matrix products.
+
+Each round takes one steepest-descent step on the values whose residual is inside the window, then narrows
+the window to their spread. Once it holds only clean values, the error falls several times a round.
+"""
+
+import numpy as np
+
+from repair_cli.core.block import Block
+from repair_cli.core.floats import Array, rms
+from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.tolerance import first_gap
+
+ROUNDS = 60
+DONE = 1e-5  # as far below the first window as float32 can follow
+FAR = 1e9  # outside every window
+
+
+def from_bulk(space: RowSpace, block: Block, noise: float) -> Array:
+    """Start wide enough to pass over the tiny values that flipped exponent bits leave."""
+    return _descend(space, block, noise, max(space.rank, int(space.live.sum()) // 4))
+
+
+def from_smallest(space: RowSpace, block: Block, noise: float) -> Array:
+    """Start on the smallest values, which are the clean ones when large damage has hit nearly all."""
+    return _descend(space, block, noise, space.rank)
+
+
+def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> Array:
+    basis = space.single
+    size = np.where(block.usable & space.live, np.abs(block.target), np.inf)
+    start = first_gap(size, passed_over)
+    start = np.where((start > 0) & np.isfinite(start), start, 1)
+    residual = np.clip(block.target / start, -FAR, FAR).astype(np.float32)
+    residual[np.isinf(size)] = FAR
+    floor = np.maximum(4 * noise * rms(block.offset) / start, DONE)[:, 0]
+
+    solved = np.zeros((len(block), space.rank))
+    units = np.arange(len(block))
+    coefficients = np.zeros((len(block), space.rank), np.float32)
+    window = np.ones((len(block), 1), np.float32)
+    for _ in range(ROUNDS):
+        inside = (np.abs(residual) <= window).astype(np.float32)
+        kept = residual * inside
+        gradient = kept @ basis.T
+        change = gradient @ basis
+        slope = np.vecdot(gradient, gradient)
+        spare = np.vecdot(inside, inside) - np.float32(space.rank)
+        inside *= change
+        step = slope / (np.vecdot(inside, inside) + np.float32(1e-30))
+        change *= step[:, None]
+        residual -= change
+        coefficients += step[:, None] * gradient
+
+        spread = np.sqrt(np.maximum(np.vecdot(kept, kept) - step * slope, 0) / np.maximum(spare, 1))
+        window = np.clip(2.5 * spread[:, None], window / 16, 0.9 * window)
+        magnitude = np.linalg.norm(coefficients, axis=1) / np.sqrt(space.width)
+        going = (window[:, 0] > floor[units] + 4 * noise * magnitude) & (spare > 0)
+        if going.mean() <= 0.75:
+            solved[units] = coefficients
+            units, residual, coefficients, window = (
+                x[going] for x in (units, residual, coefficients, window)
+            )
+            if not len(units):
+                break
+    solved[units] = coefficients
+    return (solved * start) @ space.basis

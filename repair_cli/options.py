@@ -1,0 +1,26 @@
+"""The named choices of each operation. They stand apart so that `--help` need not import NumPy."""
+
+from collections.abc import Collection
+
+from repair_cli.errors import UsageError
+
+KINDS = ("linear", "random-features", "network")
+METHODS = ("min-norm", "gd", "sgd")
+LOSSES = ("squared", "logistic", "hinge", "huber")
+ACTIVATIONS = ("tanh", "relu")
+DTYPES = ("float64", "float32", "float16", "bfloat16")
+NOISES = ("normal", "cauchy", "replace", "bitflip", "zero", "nan", "burst")
+SOLVERS = ("auto", "highs")
+LAYOUTS = ("out-in", "in-out")
+EXPERIMENTS = ("linear", "mean-shift", "random-features", "network")
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise UsageError(message)
+
+
+def require_choice(option: str, value: str | None, choices: Collection[str]) -> None:
+    require(
+        value is None or value in choices, f"{option} cannot be {value!r}; choose from {', '.join(choices)}"
+    )

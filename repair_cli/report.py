@@ -1,0 +1,94 @@
+"""What each operation hands back."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+Progress = Callable[[str, int, int], None]  # what is being done, how much is done, and of how much
+POSITIONS_LISTED = 1000
+
+
+def silent(task: str, done: int, total: int) -> None:
+    """The progress of a caller who wants none."""
+
+
+class Status(StrEnum):
+    """From the best to the worst."""
+
+    UNCHECKED = "unchecked"
+    INTACT = "intact"
+    REPAIRED = "repaired"
+    APPROXIMATE = "approximate"
+    DAMAGED = "damaged"
+    UNREPAIRABLE = "unrepairable"
+
+    @property
+    def exit_code(self) -> int:
+        return {Status.APPROXIMATE: 3, Status.DAMAGED: 1, Status.UNREPAIRABLE: 1}.get(self, 0)
+
+
+def worst(statuses: Iterable[Status]) -> Status:
+    return max(statuses, key=list(Status).index)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TensorReport:
+    name: str
+    status: Status
+    damaged_values: int = 0  # at least this many, where units are unrepaired
+    units: int = 0
+    unrepaired_units: int = 0
+    stages: Mapping[str, int] = field(default_factory=dict)  # units repaired by each
+    tolerance: float | None = None  # the most that a value in a proven unit can differ from the original
+    error_estimate: float | None = None  # rms error of the restored values of an approximate layer
+    positions: tuple[tuple[int, ...], ...] = ()  # of the first damaged values
+    note: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """The verdict of `repair` or `verify`."""
+
+    status: Status
+    bit_identical: bool | None
+    tensors: tuple[TensorReport, ...]
+    repairable: bool | None = None  # from `verify`, when it finds damage and can tell
+    written: bool = False
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outlook:
+    """How well a design protects one tensor."""
+
+    name: str
+    repair: str  # exact, approximate, none, or unknown before any model is seen
+    rank: int | None = None
+    width: int | None = None
+    capacity: float | None = None  # about the fraction of values that may be damaged
+    note: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignReport:
+    samples: int
+    tensors: tuple[Outlook, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainReport(DesignReport):
+    loss: float  # mean, on the training data
+    accuracy: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    name: str
+    values: int
+    changed_values: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorruptReport:
+    seed: int
+    tensors: tuple[Change, ...]
