@@ -1,0 +1,1 @@
+"""Files: models, data, designs and parity, and the one atomic writer."""

@@ -1,0 +1,118 @@
+"""A saved model, in one file or in shards."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from types import ModuleType
+
+from repair_cli.core.floats import Array
+from repair_cli.errors import FileError, MismatchError, listing
+from repair_cli.formats import safetensors_file
+from repair_cli.formats.recognise import recognise
+from repair_cli.formats.source import INDEX_SUFFIX, PathLike, Source, located, weight_map
+from repair_cli.formats.tensors import Index, Store, TensorFile
+
+
+class Checkpoint(Store):
+    def __init__(self, source: Source, files: Mapping[Path, TensorFile], sharded: bool = False) -> None:
+        self.source, self.files, self.sharded = source, files, sharded
+        self.label = source.label
+        self.homes = {name: path for path, file in files.items() for name in file.tensors}
+        self.tensors = {name: files[path].tensors[name] for name, path in self.homes.items()}
+        first = next(iter(files.values()))
+        self.format, self.metadata = first.format, first.metadata
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.source.path, *self.files]
+
+    @property
+    def trailing(self) -> int:
+        return sum(file.trailing for file in self.files.values())
+
+    def file_of(self, name: str) -> TensorFile:
+        return self.files[self.homes[name]]
+
+    def read(self, name: str, index: Index = ()) -> Array:
+        return self.file_of(name).read(name, index)
+
+    def loss(self, name: str) -> str | None:
+        return self.file_of(name).loss(name)
+
+    def require_whole(self) -> None:
+        for name in self.tensors:
+            if loss := self.loss(name):
+                raise FileError(
+                    f"{self.label} is damaged ({name}: {loss}); give a whole copy, or repair it first"
+                )
+
+
+@contextmanager
+def open_checkpoint(path: PathLike) -> Iterator[Checkpoint]:
+    with located(path) as source, checkpoint_at(source) as checkpoint:
+        yield checkpoint
+
+
+@contextmanager
+def checkpoint_at(source: Source) -> Iterator[Checkpoint]:
+    with ExitStack() as stack:
+        if recognise(source.path, source.label) != "index":
+            file = stack.enter_context(closing(open_file(source.path, source.label)))
+            yield Checkpoint(source, {source.path: file})
+            return
+        shards = weight_map(source)
+        paths = shard_paths(source, shards)
+        files = {path: stack.enter_context(closing(open_file(path, str(path)))) for path in paths}
+        checkpoint = Checkpoint(source, files, sharded=True)
+        astray = [
+            name for name, shard in shards.items() if checkpoint.homes.get(name) != source.path.parent / shard
+        ]
+        if astray or sum(len(file.tensors) for file in files.values()) > len(checkpoint.tensors):
+            raise MismatchError(
+                f"the shards do not hold what {source.label} says ({listing(astray or ['a tensor is in two'])}); "
+                "fetch the index and the shards from the same version"
+            )
+        yield checkpoint
+
+
+def checkpoint_paths(given: PathLike) -> list[Path]:
+    """Every file of a model that may never need opening, so that no output replaces one."""
+    path = Path(given)
+    if not path.is_dir() and not path.name.endswith(INDEX_SUFFIX):
+        return [path]
+    folder = path if path.is_dir() else path.parent
+    indexes = folder.glob(f"*{INDEX_SUFFIX}") if path.is_dir() else [path] * path.is_file()
+    shards = [
+        folder / shard
+        for index in indexes
+        for shard in (index.name, *weight_map(Source(index, str(index))).values())
+    ]
+    return shards or [folder / "model.safetensors"]
+
+
+def shard_paths(index: Source, shards: Mapping[str, str]) -> list[Path]:
+    paths = sorted({index.path.parent / shard for shard in shards.values()})
+    if missing := [path.name for path in paths if not path.is_file()]:
+        raise FileError(f"{index.label} names shards that are missing: {listing(missing)}; fetch them again")
+    return paths
+
+
+def open_file(path: Path, label: str, writable: bool = False) -> TensorFile:
+    match recognise(path, label):
+        case "safetensors":
+            return safetensors_file.SafetensorsFile(path, label, writable)
+        case "hdf5":
+            return backend("hdf5").Hdf5File(path, label, writable)
+    raise FileError(
+        f"{label} is not safetensors or HDF5; convert NumPy arrays with "
+        "safetensors.numpy.save_file({'NAME': array}, 'model.safetensors')"
+    )
+
+
+def backend(format: str) -> ModuleType:
+    """The module with `create` and `save` for a format. h5py is slow to import, so it waits until needed."""
+    if format == "hdf5":
+        from repair_cli.formats import hdf5_file
+
+        return hdf5_file
+    return safetensors_file

@@ -1,0 +1,156 @@
+"""Writing models: a new one from arrays, or a draft of an existing one that changes only what is written to it."""
+
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from repair_cli.core.floats import Array
+from repair_cli.errors import UsageError, listing
+from repair_cli.formats.atomic import Staging
+from repair_cli.formats.checkpoint import Checkpoint, backend, open_file
+from repair_cli.formats.safetensors_file import CODES
+from repair_cli.formats.source import INDEX_SUFFIX, STREAM, PathLike, Source
+from repair_cli.formats.tensors import Index, TensorFile, WritableStore
+
+_EXTENSIONS = {".safetensors": "safetensors", ".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5"}
+
+
+def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
+    """By extension. With none, or with the input's own, the format stays that of the input."""
+    suffix = Path(target).suffix.lower()
+    if suffix in _EXTENSIONS:
+        return _EXTENSIONS[suffix]
+    if not suffix or (like and suffix == like.source.path.suffix.lower()):
+        return like.format if like else "safetensors"
+    raise UsageError(f"the extension of {target} names no format; end it in .safetensors or .h5")
+
+
+def save(
+    staging: Staging, target: PathLike, arrays: Mapping[str, Array], metadata: Mapping[str, str]
+) -> None:
+    backend(format_for(target)).save(staging.reserve(target), arrays, metadata)
+
+
+class Destination:
+    """Where each file of a model goes. Without a `target` it goes back in place."""
+
+    def __init__(
+        self, staging: Staging, source: Source, shards: Sequence[Path], target: PathLike | None
+    ) -> None:
+        self.staging, self.in_place = staging, target is None
+        self.copies: dict[Path, Path] = {}
+        self.targets: dict[Path, PathLike]
+        if target is None:
+            if source.piped:
+                raise UsageError("--in-place needs a file, not a pipe; use -o")
+            self.targets = {path: path for path in (*shards, source.path)}
+            return
+        self.targets = {source.path: target}
+        if shards:
+            index = Path(target) if str(target).endswith(INDEX_SUFFIX) else Path(target, source.path.name)
+            if str(target) == STREAM or (index.parent.exists() and not index.parent.is_dir()):
+                raise UsageError(f"{source.label} is sharded; give -o a folder")
+            self.targets = {path: index.parent / path.relative_to(source.path.parent) for path in shards}
+            self.targets[source.path] = index  # last, so that it never names shards that are not yet there
+            for path in self.targets.values():
+                staging.folder(Path(path).parent)
+        for path in self.targets.values():
+            staging.check(path)
+
+    def copy(self, path: Path) -> Path:
+        """The staged copy of one of the model's files."""
+        if path not in self.copies:
+            self.copies[path] = self.staging.reserve(self.targets[path])
+            if path.exists():
+                shutil.copyfile(path, self.copies[path])
+        return self.copies[path]
+
+    def commit(self) -> None:
+        if not self.in_place:
+            for path in self.targets:
+                self.copy(path)
+        self.staging.commit()
+
+
+class Draft(WritableStore):
+    """Reads as the model does until it is written to. Files are copied only when they must be."""
+
+    def __init__(self, model: Checkpoint, staging: Staging, target: PathLike | None) -> None:
+        self.tensors = model.tensors
+        self._model = model
+        self._open: dict[Path, TensorFile] = {}
+        one_file = target is not None and (
+            str(target) == STREAM or Path(target).suffix.lower() in _EXTENSIONS
+        )
+        shards = list(model.files) if model.sharded and not one_file else []
+        self._destination = Destination(staging, model.source, shards, target)
+        self._format = model.format if target is None or shards else format_for(target, model)
+        self._converts = self._format != model.format or (model.sharded and not shards)
+        if self._converts:
+            unfit = [name for file in model.files.values() for name in file.unconvertible()]
+            if self._format == "safetensors":
+                unfit += [name for name, tensor in model.tensors.items() if tensor.dtype not in CODES]
+            if unfit:
+                raise UsageError(
+                    f"{listing(unfit)} cannot be converted; write the model in the form it came in"
+                )
+
+    @property
+    def changed(self) -> bool:
+        return bool(self._destination.copies)
+
+    def read(self, name: str, index: Index = ()) -> Array:
+        return self._open.get(self._home(name), self._model).read(name, index)
+
+    def loss(self, name: str) -> str | None:
+        return self._open.get(self._home(name), self._model).loss(name)
+
+    def write(self, name: str, index: Index, values: Array) -> None:
+        self._file(self._home(name)).write(name, index, values)
+
+    def commit(self) -> None:
+        if self._converts:
+            self._file(self._model.source.path)
+        else:
+            for path, file in self._model.files.items():
+                if file.trailing:
+                    self._file(path)  # opening it to write drops them
+        self.close()
+        self._destination.commit()
+
+    def close(self) -> None:
+        while self._open:
+            self._open.popitem()[1].close()
+
+    def _home(self, name: str) -> Path:
+        return self._model.source.path if self._converts else self._model.homes[name]
+
+    def _file(self, home: Path) -> TensorFile:
+        if home in self._open:
+            return self._open[home]
+        model, destination = self._model, self._destination
+        if not self._converts:
+            return self._open.setdefault(home, open_file(destination.copy(home), model.label, writable=True))
+        path = destination.copies[home] = destination.staging.reserve(destination.targets[home])
+        backend(self._format).create(path, model.tensors.values(), model.metadata)
+        file = self._open[home] = open_file(path, model.label, writable=True)
+        if renamed := model.tensors.keys() - file.tensors.keys():
+            raise UsageError(
+                f"{self._format} cannot keep the names {listing(renamed)}; write the format it came in"
+            )
+        for name, tensor in file.tensors.items():
+            for index in tensor.pieces():
+                file.write(name, index, model.read(name, index))
+        return file
+
+
+@contextmanager
+def drafted(model: Checkpoint, target: PathLike | None, others: Sequence[Path] = ()) -> Iterator[Draft]:
+    """`others` are further inputs, which the output must not replace either."""
+    with Staging([*others, *(model.paths if target is not None else ())]) as staging:
+        draft = Draft(model, staging, target)
+        try:
+            yield draft
+        finally:
+            draft.close()

@@ -1,0 +1,73 @@
+"""Tell a file's format from its content, and say what to do with those that we cannot use."""
+
+import re
+import zipfile
+from pathlib import Path
+
+from repair_cli.errors import FileError
+
+PARITY_MAGIC = b"MRPARITY"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_PICKLE = (
+    "is a pickle, which can run code and is never loaded; if you trust it, convert it: "
+    "safetensors.torch.save_file(torch.load(PATH, weights_only=True), 'model.safetensors'), "
+    "or for arrays safetensors.numpy.save_file({'NAME': array}, 'model.safetensors')"
+)
+_CSV = (
+    "looks like CSV text; convert it: table = numpy.loadtxt(PATH, delimiter=',', skiprows=1); "
+    "numpy.savez('data.npz', X=table[:, :-1], y=table[:, -1])"
+)
+
+
+def recognise(path: Path, label: str) -> str:
+    """One of safetensors, hdf5, index, npy and npz."""
+    with open(path, "rb") as file:
+        head = file.read(4096)
+        if head[4:8] == bytes(4) and any(head[:4]) and head[8:].lstrip().startswith(b"{"):
+            return "safetensors"
+        # A user block, such as MATLAB writes, moves the signature to a power of two.
+        for position in (0, *(512 << doubling for doubling in range(32))):
+            file.seek(position)
+            if (signature := file.read(8)) == _HDF5:
+                return "hdf5"
+            if not signature:
+                break
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    members = _zip_members(path) if head.startswith(b"PK") else []
+    if members and all(member.endswith(".npy") for member in members):
+        return "npz"
+    if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{") and b"\0" not in head:
+        return "index"
+    raise FileError(f"{label} {_diagnosis(head, members)}")
+
+
+def _diagnosis(head: bytes, members: list[str]) -> str:
+    text = head.decode("utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "latin-1", errors="ignore")
+    if not head:
+        return "is empty; check the command or download that should have filled it"
+    if head.startswith(b"version https://git-lfs"):
+        return "is a Git LFS pointer, not the file itself; run `git lfs pull`"
+    if re.match(r"(ï»¿)?\s*<(!doctype|html|head|body|\?xml|error)", text, re.IGNORECASE):
+        return "is an HTML page, probably the error of a failed download; download it again"
+    if head.startswith(PARITY_MAGIC):
+        return "is a parity file; give it to --parity"
+    if re.match(rb"\x80[\x02-\x05]|\(dp\d", head) or any(member.endswith(".pkl") for member in members):
+        return _PICKLE
+    if "model.weights.h5" in members:
+        return "is a Keras archive; unzip it and use the model.weights.h5 inside"
+    if head.startswith(b"PK"):
+        return "is a zip archive that is damaged or holds no arrays; unpack it, or fetch it again"
+    if not any(head[:8]):
+        return "has a zeroed header; only --parity or another copy can restore it"
+    if not re.search(r"[\x00-\x08]", text) and re.search(r"\d\"?\s*[,;\t ]\s*\"?[-+.\d]|,.*,", text):
+        return _CSV
+    return "is not safetensors or HDF5, or its header is damaged; convert it, or restore it with --parity or a copy"
+
+
+def _zip_members(path: Path) -> list[str]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.namelist()
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        return []

@@ -1,0 +1,182 @@
+"""safetensors files, by byte offset.
+
+The library refuses a file that is cut short or too long, has no NumPy loader for float8, and cannot write
+part of a file. It writes every file that we hold whole in memory; the rest needs the header read here.
+"""
+
+import itertools
+import json
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import ml_dtypes
+import numpy as np
+
+from repair_cli.core.floats import Array
+from repair_cli.errors import FileError
+from repair_cli.formats.tensors import LOST, Index, Tensor, TensorFile, as_bytes
+
+HEADER_LIMIT = 100_000_000
+_TYPES: dict[str, Any] = {
+    "BOOL": np.bool_,
+    **{f"{kind}{bits}": f"{kind.lower()}{bits // 8}" for kind in "UI" for bits in (8, 16, 32, 64)},
+    "F16": np.float16,
+    "BF16": ml_dtypes.bfloat16,
+    "F32": np.float32,
+    "F64": np.float64,
+    "C64": np.complex64,
+    "F8_E4M3": ml_dtypes.float8_e4m3fn,
+    "F8_E5M2": ml_dtypes.float8_e5m2,
+    "F8_E4M3FNUZ": ml_dtypes.float8_e4m3fnuz,
+    "F8_E5M2FNUZ": ml_dtypes.float8_e5m2fnuz,
+    "F8_E8M0": ml_dtypes.float8_e8m0fnu,
+}
+_PACKED_BITS = {"F4": 4, "F6_E2M3": 6, "F6_E3M2": 6}  # several values to a byte; we see only the bytes
+CODES = {np.dtype(kind): code for code, kind in _TYPES.items()}
+
+
+class SafetensorsFile(TensorFile):
+    format = "safetensors"
+
+    def __init__(self, path: Path, label: str, writable: bool = False) -> None:
+        self._file = open(path, "r+b" if writable else "rb", buffering=0)  # noqa: SIM115
+        self._size = os.fstat(self._file.fileno()).st_size
+        try:
+            self._parse()
+        except (ValueError, TypeError, KeyError, RecursionError) as error:
+            self.close()
+            cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
+            raise FileError(
+                f"{label} has a broken safetensors header ({cause[:120]}); "
+                "only --parity or another copy can restore it"
+            ) from error
+        if writable and self.trailing:
+            self._size = self._file.truncate(self._size - self.trailing)
+
+    def _parse(self) -> None:
+        length = int.from_bytes(self._file.read(8), "little")
+        if length > min(HEADER_LIMIT, self._size - 8):
+            raise ValueError(f"it claims {length:,} bytes in a file of {self._size:,}")
+        header = json.loads(self._file.read(length).decode(), object_pairs_hook=_without_repeats)
+        if not isinstance(header, dict):
+            raise ValueError("it is not a JSON object")
+        metadata = header.pop("__metadata__", None)
+        self.metadata = {} if metadata is None else metadata
+        if not isinstance(self.metadata, dict) or not all(isinstance(v, str) for v in self.metadata.values()):
+            raise ValueError("its metadata is not text")
+        self._packed = [name for name, entry in header.items() if entry["dtype"] in _PACKED_BITS]
+        self._starts: dict[str, int] = {}
+        self.tensors = tensors = {}
+        position = 0
+        for name, entry in sorted(header.items(), key=lambda item: _counts(item[1]["data_offsets"])):
+            begin, end = entry["data_offsets"]
+            self._starts[name] = 8 + length + begin
+            missing = min(max(8 + length + end - self._size, 0), end - begin)
+            tensors[name] = _tensor(name, entry, missing)
+            if begin != position or end - begin != tensors[name].nbytes:
+                raise ValueError(f"the offsets of {name} do not match its shape or its neighbours")
+            position = end
+        self.trailing = max(self._size - (8 + length + position), 0)
+
+    def read(self, name: str, index: Index = ()) -> Array:
+        tensor = self.tensors[name]
+        values = np.empty([len(span) for span in tensor.bounds(index)], tensor.dtype)
+        for position, run in self._runs(tensor, index, values):
+            while len(run) and position < self._size:
+                self._file.seek(position)
+                if not (count := self._file.readinto(run.data)):
+                    break
+                position, run = position + count, run[count:]
+            run[:] = LOST
+        return values
+
+    def write(self, name: str, index: Index, values: Array) -> None:
+        for position, run in self._runs(self.tensors[name], index, np.asarray(values, order="C")):
+            while self._size < position:
+                self._put(self._size, np.full(min(position - self._size, 1 << 24), LOST, np.uint8))
+            self._put(position, run)
+
+    def _put(self, position: int, run: Array) -> None:
+        self._file.seek(position)
+        self._size = max(self._size, position + len(run))
+        while len(run):
+            run = run[self._file.write(run.data) :]
+
+    def _runs(self, tensor: Tensor, index: Index, values: Array) -> Iterator[tuple[int, Array]]:
+        """Each stretch of the file that `index` covers: its position, and its bytes in `values`."""
+        if not values.size:
+            return
+        bounds = tensor.bounds(index)
+        cut = max((a for a, span in enumerate(bounds) if len(span) < tensor.shape[a]), default=0)
+        strides = [math.prod(tensor.shape[a + 1 :]) * tensor.dtype.itemsize for a in range(len(bounds))]
+        first = self._starts[tensor.name] + (bounds[cut].start * strides[cut] if bounds else 0)
+        steps = [range(s.start * n, s.stop * n, n) for s, n in zip(bounds[:cut], strides, strict=False)]
+        runs = as_bytes(values).reshape(math.prod(values.shape[:cut]), -1)
+        for offsets, run in zip(itertools.product(*steps), runs, strict=True):
+            yield first + sum(offsets), run
+
+    def loss(self, name: str) -> str | None:
+        tensor = self.tensors[name]
+        missing = min(self._starts[name] + tensor.nbytes - self._size, tensor.nbytes)
+        return (
+            f"the file is cut short: {missing:,} of {tensor.nbytes:,} bytes are missing"
+            if missing > 0
+            else None
+        )
+
+    def extents(self, name: str) -> list[range]:
+        return [range(self._starts[name], self._starts[name] + self.tensors[name].nbytes)]
+
+    def unconvertible(self) -> list[str]:
+        return self._packed
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def create(path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -> None:
+    """Write the header alone; `SafetensorsFile.write` then fills the file."""
+    header: dict[str, object] = {"__metadata__": dict(metadata)} if metadata else {}
+    position = 0
+    for tensor in sorted(tensors, key=lambda tensor: -tensor.dtype.itemsize):  # keeps each one aligned
+        offsets = [position, position := position + tensor.nbytes]
+        header[tensor.name] = {"dtype": CODES[tensor.dtype], "shape": tensor.shape, "data_offsets": offsets}
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    path.write_bytes(len(text).to_bytes(8, "little") + text)
+
+
+def save(path: Path, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
+    import safetensors.numpy
+
+    # The library writes an array's buffer as it lies, whatever its strides.
+    contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+    path.write_bytes(safetensors.numpy.save(contiguous, dict(metadata) or None))
+
+
+def _tensor(name: str, entry: dict[str, Any], missing: int) -> Tensor:
+    name.encode()  # JSON can spell half a surrogate pair, which is not text
+    shape = _counts(entry["shape"])
+    if len(shape) > 32 or math.prod(filter(None, shape)) >= 1 << 59:
+        raise ValueError(f"{name} has an impossible shape")
+    if entry["dtype"] in _PACKED_BITS:
+        count, spare = divmod(math.prod(shape) * _PACKED_BITS[entry["dtype"]], 8)
+        if spare:
+            raise ValueError(f"{name} ends inside a byte")
+        return Tensor(name, np.dtype(np.uint8), (count,), missing)
+    return Tensor(name, np.dtype(_TYPES[entry["dtype"]]), shape, missing)
+
+
+def _counts(values: object) -> tuple[int, ...]:
+    if not isinstance(values, list) or not all(type(value) is int and value >= 0 for value in values):
+        raise ValueError("a shape or offset is not a list of whole numbers")
+    return tuple(values)
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    if len(mapping := dict(pairs)) < len(pairs):
+        raise ValueError("a name occurs twice")
+    return mapping

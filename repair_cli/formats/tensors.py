@@ -1,0 +1,118 @@
+"""Named tensors that are read and written in pieces, so that memory does not grow with the file."""
+
+import hashlib
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from repair_cli.core.floats import Array, DType
+
+PIECE = 1 << 21  # values
+LOST = 0xFF  # stands in for bytes that cannot be read; it is NaN in every weight type
+
+Index = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Tensor:
+    name: str
+    dtype: DType  # in this machine's byte order
+    shape: tuple[int, ...]
+    missing: int = 0  # bytes that a short file lacks
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
+    def bounds(self, index: Index) -> list[range]:
+        """The positions that `index` takes along every axis."""
+        full = index + (slice(None),) * (len(self.shape) - len(index))
+        return [range(length)[span] for length, span in zip(self.shape, full, strict=True)]
+
+    def pieces(self) -> Iterator[Index]:
+        """Consecutive parts of the tensor in C order, of at most PIECE values."""
+        if self.size <= PIECE:
+            yield from [()] if self.size else []
+            return
+        axis = next(a for a in range(len(self.shape)) if math.prod(self.shape[a + 1 :]) <= PIECE)
+        step = PIECE // math.prod(self.shape[axis + 1 :])
+        for outer in itertools.product(*map(range, self.shape[:axis])):
+            for start in range(0, self.shape[axis], step):
+                yield (*(slice(i, i + 1) for i in outer), slice(start, start + step))
+
+
+class Store(ABC):
+    tensors: Mapping[str, Tensor]
+
+    @abstractmethod
+    def read(self, name: str, index: Index = ()) -> Array:
+        """A new C-contiguous array. Bytes that cannot be read are LOST."""
+
+    def loss(self, name: str) -> str | None:
+        """What is known to be unreadable in this tensor, in words."""
+        return None
+
+    def digest(self, name: str) -> str:
+        """SHA-256 of the tensor's values in C order."""
+        digest = hashlib.sha256()
+        for index in self.tensors[name].pieces():
+            digest.update(as_bytes(self.read(name, index)).data)
+        return digest.hexdigest()
+
+
+class WritableStore(Store):
+    @abstractmethod
+    def write(self, name: str, index: Index, values: Array) -> None: ...
+
+
+class MemoryStore(WritableStore):
+    """Shares the arrays it is given: writing to it changes them."""
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        self.arrays = dict(arrays)
+        self.tensors = {name: Tensor(name, array.dtype, array.shape) for name, array in self.arrays.items()}
+
+    def read(self, name: str, index: Index = ()) -> Array:
+        return np.array(self.arrays[name][index], order="C")
+
+    def write(self, name: str, index: Index, values: Array) -> None:
+        self.arrays[name][index] = values
+
+
+class TensorFile(WritableStore):
+    """One safetensors or HDF5 file."""
+
+    format: str
+    metadata: Mapping[str, str]
+    trailing = 0  # bytes after the last tensor
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def extents(self, name: str) -> list[range]:
+        """The bytes of the file that hold this tensor."""
+        return []
+
+    def unconvertible(self) -> list[str]:
+        """What the file holds that the other format could not."""
+        return []
+
+    def column_major(self, name: str) -> bool:
+        """Whether the writer saw this array with its axes reversed, as MATLAB does."""
+        return False
+
+
+def as_bytes(array: Array) -> Array:
+    return array.reshape(-1).view(np.uint8)
+
+
+def lost(shape: tuple[int, ...], dtype: DType) -> Array:
+    return np.full(math.prod(shape) * dtype.itemsize, LOST, np.uint8).view(dtype).reshape(shape)
