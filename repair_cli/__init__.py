@@ -1,0 +1,38 @@
+"""Find and repair corrupted weights in saved models.
+
+The names below are the whole public API. They load on first use, so that `model-repair --help` stays quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from repair_cli.errors import ModelRepairError
+from repair_cli.report import CorruptReport, DesignReport, Report, Status, TensorReport, TrainReport
+
+if TYPE_CHECKING:
+    from repair_cli.workflows.corrupt import corrupt
+    from repair_cli.workflows.design import design
+    from repair_cli.workflows.repair import repair
+    from repair_cli.workflows.train import train
+    from repair_cli.workflows.verify import verify
+
+__all__ = [
+    "CorruptReport",
+    "DesignReport",
+    "ModelRepairError",
+    "Report",
+    "Status",
+    "TensorReport",
+    "TrainReport",
+    "corrupt",
+    "design",
+    "repair",
+    "train",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"repair_cli.workflows.{name}"), name)

@@ -1,0 +1,90 @@
+"""The `model-repair` command. Each subcommand parses, makes one library call, and prints."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from types import FrameType
+from typing import NoReturn
+
+import click
+
+from repair_cli.cli import corrupt, design, repair, train, verify
+from repair_cli.cli.terminal import plain
+from repair_cli.errors import ModelRepairError
+
+CANNOT_RUN = 2  # click's own 1 would read as damage
+INTERRUPTED, PIPE_CLOSED, TERMINATED = 130, 141, 143
+
+
+@click.group(
+    commands=[module.command for module in (train, corrupt, repair, verify, design)],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110},
+)
+@click.version_option(package_name="repair-cli", prog_name="model-repair")
+def cli() -> None:
+    """Find and repair corrupted weights in safetensors and HDF5 models.
+
+    \b
+    Example:
+      model-repair train --synthetic 50x2000 -o model.safetensors --design design.safetensors
+      model-repair corrupt model.safetensors -o broken.safetensors --fraction 0.5
+      model-repair repair broken.safetensors --design design.safetensors -o fixed.safetensors
+      model-repair verify fixed.safetensors --reference model.safetensors
+
+    Exit codes: 0 intact or repaired, 1 damaged or unrepairable, 2 could not run, 3 approximate.
+    """
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line, and return its exit code."""
+    try:
+        try:
+            # Not `cli.main`, which turns Ctrl-C and a closed pipe into exit 1.
+            with cli.make_context("model-repair", list(arguments)) as context:
+                return int(cli.invoke(context) or 0)
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except click.exceptions.Exit as stop:
+        return stop.exit_code
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        return CANNOT_RUN
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "model-repair"
+        return _fail(f"{' '.join(error.format_message().split()).rstrip('.')}; see `{command} --help`")
+    except ModelRepairError as error:
+        return _fail(str(error))
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        return PIPE_CLOSED
+    except OSError as error:
+        return _fail(f"could not write the report: {error.strerror}; check where standard output goes")
+    except Exception as error:
+        if os.environ.get("MODEL_REPAIR_DEBUG"):
+            raise
+        return _fail(
+            f"a bug stopped the command ({error!r}); set MODEL_REPAIR_DEBUG=1 for a traceback to report"
+        )
+
+
+def main() -> NoReturn:
+    signal.signal(signal.SIGTERM, _terminate)
+    code = run(sys.argv[1:])
+    if code in (CANNOT_RUN, INTERRUPTED, PIPE_CLOSED):
+        # All is cleaned up. Leaving normally would wait for running solves, and flush a broken stream again.
+        os._exit(code)
+    sys.exit(code)
+
+
+def _terminate(number: int, frame: FrameType | None) -> NoReturn:
+    raise SystemExit(TERMINATED)  # unwinding removes the temporary files
+
+
+def _fail(message: str) -> int:
+    with suppress(OSError):
+        click.echo(f"error: {plain(message)}", err=True)
+    return CANNOT_RUN

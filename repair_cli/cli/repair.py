@@ -1,0 +1,38 @@
+from typing import Any
+
+import click
+
+import repair_cli
+from repair_cli.cli import reports, shared, terminal
+
+
+@click.command("repair")
+@shared.model
+@shared.design
+@click.option(
+    "-o", "--output", type=shared.FILE, help="The repaired model, or -. A folder for a sharded one."
+)
+@click.option("--in-place", is_flag=True, help="Replace MODEL itself.")
+@click.option(
+    "--solver", type=shared.SOLVER, default="auto", help="highs is the paper's median regression alone."
+)
+@shared.init
+@click.option(
+    "--partial", is_flag=True, help="Try every unit, and write those that are proven even if others are not."
+)
+@shared.jobs
+@shared.scheduler
+@shared.positions
+@shared.as_json
+def command(positions: bool, as_json: bool, **arguments: Any) -> int:
+    """Restore a model's damaged values, and prove the result.
+
+    \b
+    Example:
+      model-repair repair broken.safetensors --design design.safetensors -o fixed.safetensors
+
+    Exits 0 if intact or repaired, 3 if approximate, and 1, with nothing written, if unrepairable.
+    """
+    with terminal.progress() as progress:
+        report = repair_cli.repair(**arguments, progress=progress)
+    return reports.show_verdict(report, as_json, positions, arguments["output"])

@@ -1,0 +1,162 @@
+"""Reports for people and for scripts."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, replace
+from typing import Any, TextIO, TypeVar
+
+from repair_cli.cli.terminal import console, plain
+from repair_cli.errors import listing
+from repair_cli.report import CorruptReport, DesignReport, Report, Status, TensorReport, TrainReport
+
+AnyReport = TypeVar("AnyReport")
+QUIET_ROWS = 20  # beyond this many, tensors with nothing to tell are only counted
+_STYLES = {
+    "intact": "green",
+    "repaired": "green",
+    "exact": "green",
+    "approximate": "yellow",
+    "unchecked": "dim",
+}
+_STYLES |= {"damaged": "red", "unrepairable": "red", "none": "red"}
+
+
+class Page:
+    """A report for people. Nothing on it is read as markup."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream, self._console = stream, console(stream)
+
+    def line(self, text: str, style: str | None = None) -> None:
+        self._put(plain(text), style=style, soft_wrap=True)
+
+    def table(self, headings: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 2) -> None:
+        from rich.table import Table
+        from rich.text import Text
+
+        table = Table(box=None, pad_edge=False, header_style="bold")
+        for position, heading in enumerate(headings):
+            table.add_column(heading, justify="left" if position < text_columns else "right", overflow="fold")
+        for name, *cells in rows:
+            table.add_row(Text(plain(name)), *(Text(cell, _STYLES.get(cell, "")) for cell in cells))
+        if table.row_count:
+            self._put(table)
+
+    def _put(self, item: object, **settings: Any) -> None:
+        # rich itself would answer a closed pipe with exit 1.
+        with self._console.capture() as captured:
+            self._console.print(item, **settings)
+        text = "".join(line.rstrip() + "\n" for line in captured.get().splitlines())
+        encoding = self._stream.encoding or "utf-8"
+        self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def show(
+    report: AnyReport, write: Callable[[Page, AnyReport], None], as_json: bool, output: str | None = None
+) -> None:
+    """Standard output carries the result alone, so the report steps aside when a model goes there."""
+    stream = sys.stderr if output in ("-", "/dev/stdout") else sys.stdout
+    if as_json:
+        print(json.dumps(asdict(report), allow_nan=False), file=stream)  # type: ignore[call-overload]
+    else:
+        write(Page(stream), report)
+
+
+def show_verdict(report: Report, as_json: bool, positions: bool, output: str | None = None) -> int:
+    if not positions:
+        report = replace(report, tensors=tuple(replace(tensor, positions=()) for tensor in report.tensors))
+    show(report, _verdict, as_json, output)
+    return report.status.exit_code
+
+
+def _verdict(page: Page, report: Report) -> None:
+    listed = report.tensors
+    if len(listed) > QUIET_ROWS:
+        listed = tuple(t for t in listed if t.note or t.status not in (Status.INTACT, Status.UNCHECKED))
+    page.table(("tensor", "status", "damaged values", "units", "unrepaired"), map(_row, listed))
+    for status in (Status.INTACT, Status.UNCHECKED):
+        if hidden := sum(t.status == status for t in report.tensors) - sum(
+            t.status == status for t in listed
+        ):
+            page.line(f"{hidden:,} {'more ' * bool(listed)}tensors are {status}")
+    for tensor in listed:
+        for remark in _remarks(tensor):
+            page.line(f"{tensor.name}: {remark}")
+    for note in report.notes:
+        page.line(note)
+    page.line(f"{report.status}{_qualifier(report)}", f"bold {_STYLES[report.status]}")
+
+
+def _row(tensor: TensorReport) -> tuple[str, ...]:
+    damaged = f"{'at least ' * bool(tensor.unrepaired_units)}{tensor.damaged_values:,}"
+    if tensor.status in (Status.DAMAGED, Status.UNREPAIRABLE) and not tensor.damaged_values:
+        damaged = "unknown"
+    units = (f"{tensor.units:,}", f"{tensor.unrepaired_units:,}") if tensor.units else ("-", "-")
+    return tensor.name, tensor.status, "-" if tensor.status == Status.UNCHECKED else damaged, *units
+
+
+def _remarks(tensor: TensorReport) -> Iterable[str]:
+    if tensor.stages and tensor.status != Status.DAMAGED:
+        yield "units repaired, by stage: " + ", ".join(
+            f"{stage} {count:,}" for stage, count in tensor.stages.items()
+        )
+    if tensor.error_estimate is not None:
+        yield f"lies only near its row space; a restored value is off by about {tensor.error_estimate:.1g} (rms)"
+    if tensor.note:
+        yield tensor.note
+    if tensor.positions:
+        yield "damaged at " + " ".join(str(list(position)).replace(" ", "") for position in tensor.positions)
+
+
+def _qualifier(report: Report) -> str:
+    if report.repairable is not None:
+        return ": repair can restore it" if report.repairable else ": repair cannot restore all of it"
+    if report.status.exit_code or report.bit_identical is None:
+        return ""
+    return (
+        ": bit for bit the original"
+        if report.bit_identical
+        else ": the original to within rounding, not bit for bit"
+    )
+
+
+def prospects(page: Page, report: DesignReport) -> None:
+    rows = [
+        (
+            tensor.name,
+            tensor.repair,
+            f"{tensor.rank:,}/{tensor.width:,} = {tensor.rank / tensor.width:.3f}"
+            if tensor.rank and tensor.width
+            else "-",
+            f"about {tensor.capacity:.0%}" if tensor.capacity else "-",
+        )
+        for tensor in report.tensors
+    ]
+    page.table(("tensor", "repair", "n/p", "survives"), rows)
+    for note in dict.fromkeys(tensor.note for tensor in report.tensors if tensor.note):
+        page.line(
+            f"{listing((tensor.name for tensor in report.tensors if tensor.note == note), most=3)}: {note}"
+        )
+
+
+def training(page: Page, report: TrainReport) -> None:
+    accuracy = "" if report.accuracy is None else f", accuracy {report.accuracy:.1%}"
+    page.line(f"trained on {report.samples:,} samples: loss {report.loss:.2g}{accuracy}")
+    quiet = tuple(
+        replace(tensor, note="") if tensor.repair == "none" else tensor for tensor in report.tensors
+    )
+    prospects(page, replace(report, tensors=quiet))  # the command warns of those, on standard error
+
+
+def damage(page: Page, report: CorruptReport) -> None:
+    rows = [
+        (
+            change.name,
+            f"{change.changed_values:,}",
+            f"{change.values:,}",
+            f"{change.changed_values / change.values:.1%}",
+        )
+        for change in report.tensors
+    ]
+    page.table(("tensor", "changed", "of", "share"), rows, text_columns=1)

@@ -1,0 +1,64 @@
+import re
+from typing import Any
+
+import click
+
+import repair_cli
+from repair_cli import options
+from repair_cli.cli import reports, shared, terminal
+
+
+def _size(context: click.Context, parameter: click.Parameter, text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (size := re.fullmatch(r"(\d{1,12})[xX](\d{1,12})", text)):
+        raise click.BadParameter("write it as SAMPLESxFEATURES, such as 50x2000")
+    return int(size[1]), int(size[2])
+
+
+@click.command("train")
+@click.argument("data", type=shared.FILE, required=False)
+@click.option("-o", "--output", type=shared.FILE, required=True, help="The model: .safetensors, .h5 or -.")
+@click.option(
+    "--design", type=shared.FILE, required=True, help="Where to write the design. It holds the inputs."
+)
+@click.option("--synthetic", metavar="NxP", callback=_size, help="Make up Gaussian data in place of DATA.")
+@click.option("--kind", type=click.Choice(options.KINDS), default="linear")
+@click.option(
+    "--method", type=click.Choice(options.METHODS), help="[default: min-norm where it applies, else gd]"
+)
+@click.option("--loss", type=click.Choice(options.LOSSES), default="squared")
+@click.option("--activation", type=shared.ACTIVATION, default="tanh")
+@click.option(
+    "--width", "widths", type=int, multiple=True, metavar="P", help="Of each hidden layer.  [default: 1024]"
+)
+@click.option("--staged", is_flag=True, help="Retrain later layers in turn, for an exact repair.  [default]")
+@click.option("--joint", is_flag=True, help="Train all layers together; later ones repair approximately.")
+@click.option(
+    "--centred", "--centered", is_flag=True, help="Subtract each sample's mean from its hidden features."
+)
+@click.option("--dtype", type=click.Choice(options.DTYPES), default="float32")
+@click.option("--steps", default=1000, metavar="N", help="Of gd or sgd.")
+@click.option("--batch-size", default=16, metavar="N", help="Of sgd.")
+@click.option("--learning-rate", type=float, help="[default: found from the data]")
+@shared.x_key
+@click.option("--y-key", metavar="KEY", help="Name of the responses in the file.  [default: y or Y]")
+@shared.seed
+@shared.as_json
+def command(staged: bool, as_json: bool, **arguments: Any) -> None:
+    """Train a model, and save it with the design that can repair it.
+
+    DATA is a .safetensors, .h5 or .npz file with X (samples x features) and y. An integer y is class labels.
+
+    \b
+    Example:
+      model-repair train data.npz -o model.safetensors --design design.safetensors --kind network
+    """
+    options.require(not (staged and arguments["joint"]), "give --staged or --joint, not both")
+    options.require(not staged or arguments["kind"] == "network", "--staged needs --kind network")
+    with terminal.progress() as progress:
+        report = repair_cli.train(**arguments, progress=progress)
+    reports.show(report, reports.training, as_json, arguments["output"])
+    for tensor in report.tensors:
+        if tensor.repair == "none":
+            click.echo(f"warning: {tensor.name} cannot be repaired: {tensor.note}", err=True)

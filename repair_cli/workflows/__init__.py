@@ -1,0 +1,1 @@
+"""The operations: files in, a report out. Nothing here prints."""

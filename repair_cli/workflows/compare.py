@@ -1,0 +1,75 @@
+"""Compare a model with a clean copy, to within rounding."""
+
+import numpy as np
+
+from repair_cli.core.floats import (
+    Array,
+    DType,
+    differs,
+    is_weight_type,
+    smallest_normal,
+    widen,
+    within_rounding,
+)
+from repair_cli.errors import MismatchError, listing
+from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.report import Status, TensorReport
+from repair_cli.workflows.scan import Findings, scan
+
+FLOAT64_ROUNDING = 1e-11  # float64 has no wider type to be repaired in, so a repair keeps fewer of its digits
+
+
+def require_same_tensors(model: Checkpoint, reference: Checkpoint) -> None:
+    def kinds(store: Checkpoint) -> set[tuple[str, tuple[int, ...], str]]:
+        return {
+            (t.name, t.shape, "" if is_weight_type(t.dtype) else t.dtype.str) for t in store.tensors.values()
+        }
+
+    if unlike := {name for name, _, _ in kinds(model) ^ kinds(reference)}:
+        raise MismatchError(
+            f"{reference.label} is another model than {model.label}: they differ in the name, shape or type of "
+            f"{listing(unlike)}; give a clean copy of the same model"
+        )
+
+
+def compare(model: Checkpoint, reference: Checkpoint, name: str, allowed: float) -> tuple[TensorReport, bool]:
+    """The verdict, and whether the tensors are equal bit for bit. Differences up to `allowed` also pass."""
+    tensor, clean = model.tensors[name], reference.tensors[name]
+    findings, identical = Findings(tensor), tensor.dtype == clean.dtype
+    for index in () if tensor.missing or clean.missing else tensor.pieces():
+        values, original = model.read(name, index), reference.read(name, index)
+        changed = differs(values, original) if tensor.dtype == clean.dtype else np.ones(values.shape, bool)
+        if changed.any():
+            identical = False
+            if is_weight_type(tensor.dtype):
+                coarser = max(tensor.dtype, clean.dtype, key=within_rounding)
+                changed &= ~_close(widen(values), widen(original), coarser, allowed)
+            findings.add(index, changed)
+    if reference.loss(name):
+        reference.require_whole()
+    if tensor.missing:
+        return scan(model, name), False
+    if findings.count or model.loss(name):
+        return findings.report(Status.DAMAGED, model.loss(name) or "differs from the reference"), False
+    return findings.report(Status.INTACT), identical
+
+
+def _close(values: Array, original: Array, dtype: DType, allowed: float) -> Array:
+    """A restored value is as exact as its unit's typical weight, however small it is itself."""
+    size = np.atleast_1d(np.where(np.isfinite(original), np.abs(original), 0))
+    rows = size.reshape(len(size) if size.ndim > 1 else 1, -1)
+    size = np.maximum(rows, 4 * np.maximum(_typical(rows), _typical(rows.T).T))  # units may lie either way
+    tolerance = max(within_rounding(dtype), FLOAT64_ROUNDING) * (
+        size.reshape(original.shape) + smallest_normal(dtype)
+    )
+    with np.errstate(all="ignore"):
+        near = np.abs(values - original) <= np.maximum(tolerance, allowed)
+    return near | (values == original) | (np.isnan(values) & np.isnan(original))
+
+
+def _typical(rows: Array) -> Array:
+    """The median of each row's nonzero values, or zero for a row of just one such value, as a mask has."""
+    ordered = np.sort(rows, axis=1)
+    zeros = np.minimum((ordered == 0).sum(axis=1, keepdims=True), rows.shape[1] - 1)
+    median = np.take_along_axis(ordered, (zeros + rows.shape[1] - 1) // 2, axis=1)
+    return np.where(median < ordered[:, -1:], median, 0)

@@ -1,0 +1,160 @@
+"""One pass over a layer, block by block."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from repair_cli.core.decode import State, Units, decode
+from repair_cli.core.floats import Array, cast, rms, widen
+from repair_cli.executors import Executor
+from repair_cli.formats.tensors import Store, WritableStore
+from repair_cli.models.survey import Plan
+from repair_cli.report import POSITIONS_LISTED, Progress
+
+FAILURES = 8  # units that may defeat every stage before the rest of a layer is left untried
+
+
+@dataclass(frozen=True)
+class Stored:
+    """What is read of a layer beside its weights, for all its units or for a block of them."""
+
+    bias: Array | None = None
+    initial_bias: Array | None = None
+    checks: Array | None = None
+
+    def __getitem__(self, span: range) -> "Stored":
+        return Stored(
+            *(None if part is None else part[span.start : span.stop] for part in vars(self).values())
+        )
+
+
+@dataclass
+class Tally:
+    states: Counter[State] = field(default_factory=Counter)
+    stages: Counter[str] = field(default_factory=Counter)
+    damaged: int = 0  # weights restored
+    suspect: int = 0  # weights that are surely damaged in units that were not proven
+    positions: list[tuple[int, ...]] = field(default_factory=list)
+    drift: float = 0.0
+    tolerance: float = 0.0
+    squared_error: float = 0.0  # the estimate for one restored value, summed over units
+
+    @property
+    def unproven(self) -> int:
+        return self.states.total() - self.states[State.INTACT] - self.states[State.REPAIRED]
+
+    @property
+    def error_estimate(self) -> float:
+        return math.sqrt(self.squared_error / max(self.states.total() - self.unproven, 1))
+
+    def add(self, other: "Tally") -> None:
+        self.states += other.states
+        self.stages += other.stages
+        self.damaged += other.damaged
+        self.suspect += other.suspect
+        self.positions += other.positions[: POSITIONS_LISTED - len(self.positions)]
+        self.drift, self.tolerance = max(self.drift, other.drift), max(self.tolerance, other.tolerance)
+        self.squared_error += other.squared_error
+
+
+@dataclass(frozen=True)
+class Swept:
+    tally: Tally
+    bias: Array | None  # restored, if it lies in the row space
+    sums: Array | None  # (samples, units): the repaired weights on the inputs, without the bias
+    weights: Array | None = None  # of a block, if any changed
+
+
+@dataclass(frozen=True)
+class _Task:
+    span: range
+    weights: Array
+    initial: Array | None
+    stored: Stored
+
+
+def sweep(
+    plan: Plan,
+    model: Store,
+    initial: Store | None,
+    stored: Stored,
+    *,
+    inputs: Array | None,
+    sink: WritableStore | None,
+    executor: Executor,
+    progress: Progress,
+) -> Swept:
+    """Decode every unit and write the repairs to `sink`. With `inputs`, also feed them through the layer."""
+    view, tally = plan.view, Tally()
+    bias = None if stored.bias is None else stored.bias.copy()
+    sums = []
+
+    def tasks() -> Iterator[_Task]:
+        starts = view.blocks(initial) if initial and plan.decay is not None else None
+        for span, weights in zip(view.spans(), view.blocks(model), strict=True):
+            yield _Task(span, weights, next(starts) if starts else None, stored[span])
+
+    with closing(executor.map(_mend_block, (plan, inputs), tasks())) as blocks:
+        for span, block in zip(view.spans(), blocks, strict=True):
+            tally.add(block.tally)
+            sums.append(block.sums)
+            if sink and block.weights is not None:
+                view.write(sink, span, block.weights)
+            if bias is not None and block.bias is not None:
+                bias[span.start : span.stop] = block.bias
+            progress(view.tensor.name, span.stop, view.units)
+            hopeless = tally.states[State.UNTRIED] or tally.states[State.UNPROVEN] >= FAILURES
+            if hopeless and not plan.decoder.exhaustive:
+                tally.states[State.UNTRIED] += view.units - span.stop
+                break
+    whole = [part for part in sums if part is not None]
+    return Swept(tally, bias, np.hstack(whole) if whole and not tally.unproven else None)
+
+
+def _mend_block(shared: tuple[Plan, Array | None], task: _Task) -> Swept:
+    plan, inputs = shared
+    width, stored = plan.view.width, task.stored
+    outcome = decode(plan.decoder, _units(plan, task))
+    damaged, proven = outcome.damaged[:, :width], outcome.proven
+    tally = Tally(Counter(map(State, outcome.state.tolist())), outcome.stages, int(np.count_nonzero(damaged)))
+
+    weights = bias = None
+    if tally.damaged:
+        weights = np.array(task.weights, order="C")
+        changed = np.flatnonzero(damaged)
+        weights.reshape(-1)[changed] = cast(outcome.weights[:, :width].reshape(-1)[changed], weights.dtype)
+        tally.positions = plan.view.positions(changed[:POSITIONS_LISTED] + task.span.start * width)
+    if plan.with_bias and stored.bias is not None:
+        bias = np.where(outcome.damaged[:, -1], cast(outcome.weights[:, -1], stored.bias.dtype), stored.bias)
+
+    tried = ~proven & (outcome.state != State.UNTRIED)
+    tally.suspect = int(np.maximum((~np.isfinite(outcome.weights[tried, :width])).sum(axis=1), 1).sum())
+    if proven.any():
+        good, drift = outcome.weights if proven.all() else outcome.weights[proven], outcome.drift[proven]
+        largest = np.maximum(good.max(axis=1), -good.min(axis=1))
+        tolerance = plan.decoder.codes[0].tolerance
+        tally.drift = float(drift.max())
+        tally.tolerance = float(np.max(tolerance.promise(drift) * (largest + tolerance.tiny)))
+        if plan.approximate:
+            tally.squared_error = float(np.sum((drift * rms(good)[:, 0]) ** 2))
+    mended = task.weights if weights is None else weights
+    return Swept(
+        tally, bias, inputs @ widen(mended).T if inputs is not None and proven.all() else None, weights
+    )
+
+
+def _units(plan: Plan, task: _Task) -> Units:
+    weights, stored = task.weights, task.stored
+    offset = None if task.initial is None or plan.decay is None else widen(task.initial)
+    if plan.with_bias and stored.bias is not None:
+        weights = np.column_stack([widen(weights), widen(stored.bias)])
+        if offset is not None:
+            start = np.zeros(len(offset)) if stored.initial_bias is None else widen(stored.initial_bias)
+            offset = np.column_stack([offset, start])
+    if offset is not None and plan.decay not in (None, 1):
+        offset *= plan.decay
+    return Units(weights, offset, stored.checks)

@@ -1,0 +1,120 @@
+"""Judge a model by whatever is at hand: a design, parity, a clean copy, or nothing."""
+
+from dataclasses import replace
+
+from repair_cli.executors import executor_for
+from repair_cli.formats.checkpoint import Checkpoint, open_checkpoint
+from repair_cli.formats.source import STREAM, PathLike
+from repair_cli.options import require
+from repair_cli.report import Progress, Report, Status, TensorReport, silent, worst
+from repair_cli.workflows.compare import compare, require_same_tensors
+from repair_cli.workflows.guard import operation
+from repair_cli.workflows.mend import Mender
+from repair_cli.workflows.open_design import open_design
+from repair_cli.workflows.scan import scan
+
+ALONE = (
+    "only the structure, NaN, Inf and wholly zero matrices were checked; "
+    "--design, --parity or --reference checks the values"
+)
+
+
+@operation
+def verify(
+    model: PathLike,
+    *,
+    design: PathLike | None = None,
+    reference: PathLike | None = None,
+    init: PathLike | None = None,
+    strict: bool = False,
+    jobs: int | None = None,
+    progress: Progress = silent,
+) -> Report:
+    """Report whether `model` is damaged. With `strict`, any bit that differs from the record is damage."""
+    require(init is None or design is not None, "--init needs --design")
+    require(not str(model) == str(reference) == STREAM, "only one file can come from standard input")
+    require(
+        not strict or design or reference,
+        "--strict needs digests or a copy: give --design, --parity or --reference",
+    )
+    with open_checkpoint(model) as checkpoint:
+        report = None
+        if design is not None:
+            report = _by_design(checkpoint, design, init, jobs, progress)
+        if reference is not None:
+            report = _by_reference(checkpoint, reference, report)
+        if report is None:
+            tensors = tuple(_as_found(scan(checkpoint, name)) for name in checkpoint.tensors)
+            report = Report(status=Status.INTACT, bit_identical=None, tensors=tensors, notes=(ALONE,))
+    return _concluded(report, checkpoint.trailing, strict)
+
+
+def _by_design(
+    model: Checkpoint, design: PathLike, init: PathLike | None, jobs: int | None, progress: Progress
+) -> Report:
+    with open_design(design, init) as opened, executor_for(jobs) as executor:
+        mender = Mender(
+            model, opened.design, lambda: opened.initial, model.label, executor=executor, progress=progress
+        )
+        tensors = mender.run()
+    return Report(
+        status=Status.INTACT,
+        bit_identical=mender.identical(model),
+        tensors=tuple(map(_as_found, tensors)),
+        repairable=all(tensor.status != Status.UNREPAIRABLE for tensor in tensors),
+    )
+
+
+def _by_reference(model: Checkpoint, path: PathLike, earlier: Report | None) -> Report:
+    """A clean copy knows best. A design adds its units, and the tolerance to which a repair was proven."""
+    known = {tensor.name: tensor for tensor in earlier.tensors} if earlier else {}
+    tensors, identical = [], True
+    with open_checkpoint(path) as reference:
+        require_same_tensors(model, reference)
+        for name in model.tensors:
+            before = known.get(name)
+            report, same = compare(model, reference, name, (before and before.tolerance) or 0.0)
+            identical &= same
+            tensors.append(_reconciled(_as_found(report), before, same))
+    repairable = earlier.repairable if earlier else None
+    if any(t.status == Status.DAMAGED != known[t.name].status for t in tensors if known):
+        repairable = False  # a repair cannot mend what it cannot see
+    if earlier and earlier.bit_identical is False:
+        identical = False
+    return Report(
+        status=Status.INTACT, bit_identical=identical, tensors=tuple(tensors), repairable=repairable
+    )
+
+
+def _reconciled(compared: TensorReport, before: TensorReport | None, identical: bool) -> TensorReport:
+    if before is None:
+        return compared
+    if compared.status == Status.DAMAGED:
+        return replace(compared, units=before.units, unrepaired_units=before.unrepaired_units)
+    return replace(compared, units=before.units) if identical or before.status == Status.UNCHECKED else before
+
+
+def _as_found(tensor: TensorReport) -> TensorReport:
+    """What a repair would do to a tensor, put as what is wrong with it."""
+    broken = tensor.status in (Status.REPAIRED, Status.UNREPAIRABLE) or tensor.damaged_values
+    return replace(tensor, status=Status.DAMAGED) if broken else tensor
+
+
+def _concluded(report: Report, trailing: int, strict: bool) -> Report:
+    require(
+        not strict or report.bit_identical is not None,
+        "--strict needs digests, and this design has none; build it with `design --model CLEAN`",
+    )
+    notes = [f"{trailing:,} trailing bytes follow the last tensor; repair drops them"] if trailing else []
+    status = worst([report.status, *(tensor.status for tensor in report.tensors)])
+    repairable = report.repairable
+    if strict and not report.bit_identical and status != Status.DAMAGED:
+        notes.append("--strict: the model is not bit for bit the original")
+        repairable = False
+    status = Status.DAMAGED if notes else status
+    return replace(
+        report,
+        status=status,
+        repairable=repairable if status == Status.DAMAGED else None,
+        notes=(*report.notes, *notes),
+    )
