@@ -21,6 +21,7 @@ CONNECT_SECONDS, WORKER_SECONDS = 3, 20
 def connect(address: str) -> Iterator[Executor]:
     try:
         import distributed
+        from distributed.comm.core import CommClosedError
     except ImportError as error:
         raise UsageError(
             "--scheduler needs Dask; in a clone of model-repair, run `pip install '.[dask]'`"
@@ -35,7 +36,7 @@ def connect(address: str) -> Iterator[Executor]:
             share = partial(client.submit, as_it_is, pure=False)
             threads = sum(client.nthreads().values())
             yield Executor(partial(client.submit, pure=False), 2 * threads + 2, share)
-    except (CancelledError, distributed.KilledWorker, distributed.comm.CommClosedError, ImportError) as error:
+    except (CancelledError, distributed.KilledWorker, CommClosedError, ImportError) as error:
         raise ModelRepairError(
             f"the cluster at {address} failed ({type(error).__name__}); check that it is up, "
             "and that it runs this version of model-repair"

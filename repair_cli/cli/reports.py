@@ -85,7 +85,9 @@ def _verdict(page: Page, report: Report) -> None:
             page.line(f"{tensor.name}: {remark}")
     for note in report.notes:
         page.line(note)
-    page.line(f"{report.status}{_qualifier(report)}", f"bold {_STYLES[report.status]}")
+    unchecked = sum(tensor.status == Status.UNCHECKED for tensor in report.tensors)
+    caveat = f" ({unchecked:,} of {len(report.tensors):,} tensors unchecked)" if unchecked else ""
+    page.line(f"{report.status}{caveat}{_qualifier(report)}", f"bold {_STYLES[report.status]}")
 
 
 def _row(tensor: TensorReport) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from repair_cli.core.floats import Array
-from repair_cli.core.rowspace import UNCHECKED, RowSpace
+from repair_cli.core.rowspace import RowSpace
 
 ACCIDENT = 1e-9  # the most chance allowed, for each unit, that damage imitates a codeword
 LOCAL_ACCIDENT = 1e-6  # the same for the few values that alone decide one direction of a sparse design
@@ -36,39 +36,48 @@ def near_miss_rate(ratio: Array, usable: Array) -> Array:
 def blurred(ratio: Array) -> Array:
     """Whether residuals crowd just outside the tolerance, as the tail of the agreeing ones would."""
     agreeing, near, far = ((ratio <= reach).sum(axis=1) for reach in (1, 4, 16))
-    return (near - agreeing > 4 + agreeing / 50) & (near - agreeing > 4 + 3 * (far - near))
+    close, further = near - agreeing, far - near
+    return (close > agreeing / 50) & (close > 3 * further + 5 * np.sqrt(close))
 
 
-def witnessed(space: RowSpace, chosen: Array, leverage: Array, inverse: Array, damage: Array) -> Array:
-    """Whether every direction of the row space rests on enough agreeing values.
+def witnesses_needed(damage: Array, chance: Array) -> Array:
+    """How many agreeing values each direction of the row space must rest on.
 
-    A large count proves nothing about a direction that only two or three columns carry, as in sparse designs.
+    A large count proves nothing about a direction that only a few columns carry, as in sparse designs. Each
+    further witness multiplies the odds that all of them are damaged, and alike, by the same factor.
     """
-    odds = np.clip(damage / (1 - damage + 1e-9), 1e-9, 2)
-    needed = np.ceil(math.log(LOCAL_ACCIDENT * SAME_DAMAGE) / np.log(odds * SAME_DAMAGE))
-    removals = np.maximum(needed.astype(int), 2) - 1
+    alike = np.maximum(damage * SAME_DAMAGE, chance) / (1 - damage + 1e-9)
+    odds = np.clip(np.minimum(alike, 2 * np.maximum(SAME_DAMAGE, chance)), 1e-9, 0.5)
+    return np.maximum(np.ceil(math.log(LOCAL_ACCIDENT * SAME_DAMAGE) / np.log(odds)).astype(int), 2)
+
+
+def witnessed(
+    space: RowSpace, chosen: Array, leverage: Array, inverse: Array, needed: Array, least_slack: Array
+) -> Array:
+    """Whether each chosen value keeps 1 - leverage above `least_slack` without any `needed` - 2 of the others."""
     # Columns whose leverages add up to less than 1 can all be lost without losing a direction.
-    safe = removals * leverage.max(axis=1) < 1 - UNCHECKED
+    safe = (needed - 1) * leverage.max(axis=1) < 1 - least_slack
     for unit in np.flatnonzero(~safe):
         columns = np.flatnonzero(chosen[unit] & space.live)
-        safe[unit] = _survives(space.single, columns, leverage[unit, columns], inverse[unit], removals[unit])
+        measures = leverage[unit, columns], inverse[unit], needed[unit] - 1, least_slack[unit]
+        safe[unit] = _survives(space.single[:, columns], *measures)
     return safe
 
 
-def _survives(basis: Array, columns: Array, leverage: Array, inverse: Array, removals: int) -> bool:
+def _survives(basis: Array, leverage: Array, inverse: Array, removals: int, least_slack: float) -> bool:
     """Search for a few columns whose loss would leave a direction undecided.
 
-    Such a set gives its part of the hat matrix an eigenvalue of 1, which Gershgorin's circles mostly rule out.
-    From each column that they do not clear, go on removing the one that depends most on those removed.
+    Such a set gives its part of the hat matrix an eigenvalue near 1, which Gershgorin's circles mostly rule
+    out. From each column that they do not clear, go on removing the one that depends most on those removed.
     """
-    if leverage.max() >= 1 - UNCHECKED:
+    most = 1 - least_slack
+    if leverage.max() >= most:
         return False
-    basis = basis[:, columns]
-    picks = np.flatnonzero(leverage * removals >= 1 - UNCHECKED)
+    picks = np.flatnonzero(leverage * removals >= most)
     influence = np.abs((basis[:, picks].T @ inverse) @ basis)
     influence[np.arange(len(picks)), picks] = 0
     circles = leverage[picks] + (removals - 1) * influence.max(axis=1)
-    picks = picks[np.argsort(-circles)[: min((circles >= 1 - UNCHECKED).sum(), 2 * len(basis))]]
+    picks = picks[np.argsort(-circles)[: min((circles >= most).sum(), 2 * len(basis))]]
     if not len(picks):
         return True
     paths = np.arange(len(picks))
@@ -81,7 +90,7 @@ def _survives(basis: Array, columns: Array, leverage: Array, inverse: Array, rem
         updates.append(influence / np.sqrt(slack[paths, picks])[:, None])
         slack -= updates[-1] ** 2
         slack[paths, picks] = np.inf
-        if not slack.min() >= UNCHECKED:
+        if not slack.min() >= least_slack:
             return False
         picks = (slack / (1 - leverage)).argmin(axis=1)
     return True

@@ -32,8 +32,11 @@ def smallest_normal(dtype: DType) -> float:
 
 
 def within_rounding(dtype: DType) -> float:
-    """The relative error that still counts as rounding: 4 steps of a 16-bit type, 32 of a wider one."""
-    return epsilon(dtype) * (4 if dtype.itemsize == 2 else 32)
+    """The relative error that still counts as rounding: 4 steps of a 16-bit type, and 32 of float32.
+
+    Float64 has no wider type to be repaired in, so it keeps 11 digits.
+    """
+    return max(epsilon(dtype) * (4 if dtype.itemsize == 2 else 32), 1e-11)
 
 
 def cast(values: Array, dtype: DType) -> Array:

@@ -9,7 +9,7 @@ from repair_cli.core import evidence
 from repair_cli.core.block import Block, sizes
 from repair_cli.core.fitting import Fit, least_squares, weighted_correction
 from repair_cli.core.floats import Array
-from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.rowspace import UNCHECKED, RowSpace
 from repair_cli.core.tolerance import Tolerance, first_gap
 
 ROUNDS = 40
@@ -128,19 +128,22 @@ class _Trial:
         largest = np.abs(weights).max(axis=1, keepdims=True) + tolerance.tiny
         promised = tolerance.promise(self.drift) * largest / space.scale
         # A value may hide an error as large as its tolerance, so no tolerance may pass what we promise.
-        proven = settled & self.fit.determined & (self.allowed <= promised).all(axis=1)
+        share = self.allowed / promised
+        proven = settled & self.fit.determined & (share.max(axis=1) <= 1)
 
         ratio = self.ratio if space.live.all() else self.ratio[:, space.live]
         usable = (self.block.usable & space.live).sum(axis=1)
         agreeing = (self.chosen & space.live).sum(axis=1)
         blind_guess = np.minimum(self.allowed.mean(axis=1) / self.magnitude[:, 0], 1 / 32)
-        chance = np.maximum(evidence.near_miss_rate(ratio, usable), blind_guess)
+        near_miss = evidence.near_miss_rate(ratio, usable)
+        chance = np.maximum(near_miss, blind_guess)
         proven &= evidence.convincing(usable, agreeing, space.rank, chance)
         rows = np.flatnonzero(proven)
-        damage = 1 - (ratio[rows] <= 1).sum(axis=1) / usable[rows]
-        rows = rows[
-            evidence.witnessed(space, self.chosen[rows], self.leverage[rows], self.fit.inverse[rows], damage)
-        ]
+        needed = evidence.witnesses_needed(1 - (ratio <= 1).sum(axis=1) / np.maximum(usable, 1), near_miss)
+        # A value that keeps a slack s can hide 1 / sqrt(s) times the tolerance.
+        least_slack = np.maximum((2 * share.mean(axis=1)) ** 2, UNCHECKED)
+        measures = (self.chosen, self.leverage, self.fit.inverse, needed, least_slack)
+        rows = rows[evidence.witnessed(space, *(measure[rows] for measure in measures))]
 
         pick = slice(None) if len(rows) == len(units) else rows
         damaged = self.ratio[pick] > 1

@@ -33,7 +33,7 @@ class RowSpace:
         length = np.sqrt(np.einsum("ij,ij->j", rows, rows))
         scale = np.ones_like(length)
         if equilibrate and length.any():
-            scale = np.maximum(length / np.median(length[length > 0]), 1e-3)
+            scale = np.where(length > 0, np.maximum(length / np.median(length[length > 0]), 1e-3), 1)
             rows /= scale
         basis, condition = _orthonormal(rows)
         basis[:, length == 0] = 0

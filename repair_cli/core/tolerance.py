@@ -6,7 +6,7 @@ import numpy as np
 
 from repair_cli.core.floats import Array, DType, epsilon, smallest_normal, within_rounding
 
-ARITHMETIC = 4 * float(np.finfo(np.float64).eps)  # the drift of our own float64 sums
+ARITHMETIC = 16 * float(np.finfo(np.float64).eps)  # the drift of our own float64 sums
 ROUNDING_RMS = 0.21  # of a value rounded once, in steps of the unit's magnitude
 
 
@@ -42,16 +42,18 @@ class Tolerance:
 
     def agreement(self, size: Array, magnitude: Array, drift: Array, uncertainty: Array) -> Array:
         """The largest residual of an undamaged value whose fit has `uncertainty` times its own variance."""
+        drift = _reach(drift)
         of_the_fit = np.sqrt(uncertainty) * (magnitude * (6 * np.hypot(ROUNDING_RMS * self.eps, drift)))
-        return of_the_fit + size * (self.eps / 2 + 3 * drift) + magnitude * (self.eps / 4 + 6 * drift)
+        return of_the_fit + size * (self.eps / 2 + 3 * drift) + magnitude * (self.eps / 4 + 5 * drift)
 
     def alarm(self, size: Array, magnitude: Array, drift: Array | float) -> Array:
         """The residual that makes a unit damaged. It is wider than `agreement`, so that a repair verifies."""
-        return size * (self.eps + 6 * drift) + magnitude * (2 * self.eps + 12 * drift)
+        drift = _reach(drift)
+        return size * (self.eps + 8 * drift) + magnitude * (2 * self.eps + 16 * drift)
 
     def promise(self, drift: Array | float) -> Array | float:
         """The most that a proven value differs from the original, relative to its unit's largest weight."""
-        return within_rounding(self.dtype) + 32 * drift
+        return within_rounding(self.dtype) + 48 * drift
 
     def drift(self, residuals: Array) -> Array:
         """Each unit's drift, from residuals relative to its magnitude: (units, p) -> (units, 1)."""
@@ -59,6 +61,11 @@ class Tolerance:
         level = _widest_cluster(residuals, np.hypot(self.limit, rounding))
         learned = np.sqrt(np.maximum(level**2 - rounding**2, 0))
         return np.maximum(np.minimum(learned, self.limit), self.typical)
+
+
+def _reach(drift: Array | float) -> Array:
+    """Accumulated rounding has far outliers. The distance of an approximate layer is close to Gaussian."""
+    return np.where(np.asarray(drift) > 1e-3, drift / 2, drift)
 
 
 def _widest_cluster(residuals: Array, limit: float) -> Array:
@@ -80,8 +87,10 @@ def _widest_cluster(residuals: Array, limit: float) -> Array:
     beyond = counts[:, first - 3 : -5] + counts[:, first - 2 : -4]
     population = np.maximum(np.isfinite(residuals).sum(axis=1, keepdims=True), 1)
     ends = (band >= np.maximum(0.08 * population, min(8, p // 4))) & (band >= 4 * beyond)
-    start = first + ends.argmax(axis=1)[:, None]
-    inside = np.abs(np.arange(octaves + 1) - start - 1) <= 2.5
+    # From the edge of the cluster, climb to its peak.
+    climbing = np.pad(band[:, :-1] < band[:, 1:], ((0, 0), (0, 1)))
+    peak = first + (np.logical_or.accumulate(ends, axis=1) & ~climbing).argmax(axis=1)[:, None]
+    inside = np.abs(np.arange(octaves + 1) - peak - 0.5) <= 2.5
     mean_square = (squares * inside).sum(axis=1) / np.maximum((counts * inside).sum(axis=1), 1)
     return (top * np.sqrt(mean_square) * ends.any(axis=1))[:, None]
 

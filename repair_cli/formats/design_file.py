@@ -36,6 +36,11 @@ class Layer:
     drift_limit: float | None = None
 
     @property
+    def is_staged(self) -> bool:
+        """Known to have been trained on fixed inputs, with no weight decay."""
+        return self.fit == "exact" and self.start != "file"
+
+    @property
     def names(self) -> list[str]:
         return [self.weight, self.bias] if self.bias else [self.weight]
 

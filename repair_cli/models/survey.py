@@ -68,13 +68,11 @@ class Survey:
     layer: Layer
     features: Features
     decoder: Decoder  # its codes are yet to be found
-    bias_expected: bool = False  # the bias of an earlier layer lay in the row space
+    earlier: Plan | None = None  # of the layer before, which was probably trained the same way
 
     def plan(self, views: list[View]) -> Plan | Refusal:
         offset = self.initial is not None and self._sample(self.initial, views[0]).any()
-        designs = self.features.designs()[
-            : 1 if self.layer.fit == "exact" and self.layer.start != "file" else 2
-        ]
+        designs = self.features.designs()[: 1 if self.layer.is_staged else 2]
         spaces = [(design, RowSpace.of(design, equilibrate=not offset)) for design in designs]
         spaces = [(design, space) for design, space in spaces if space.checkable]
         if not spaces:
@@ -114,13 +112,7 @@ class Survey:
 
     def _all_known(self, views: list[View], tolerance: Tolerance) -> bool:
         layer = self.layer
-        if (
-            layer.drift_limit is None
-            or layer.fit != "exact"
-            or layer.start == "file"
-            or layer.bias
-            or views[1:]
-        ):
+        if layer.drift_limit is None or not layer.is_staged or layer.bias or views[1:]:
             return False
         return not tolerance.learns or (views[0].units == 1 and not self.features.hidden)
 
@@ -146,7 +138,7 @@ class Survey:
             training = min(self.layer.drift_limit, training)
         inherited = self.features.inherited
         passed_on = min(256 * inherited + 1e-12, max(inherited / 4, FLOAT32_DRIFT)) if inherited else 0
-        return min(ARITHMETIC * (64 + 4 * space.condition), FLOAT32_DRIFT) + training + passed_on
+        return min(ARITHMETIC * (16 + space.condition), FLOAT32_DRIFT) + training + passed_on
 
     def _widest(self, view: View, space: RowSpace) -> Tolerance:
         exact, recorded = self._exact_drift(view, space), self.layer.drift_limit
@@ -175,7 +167,7 @@ class Survey:
         approximate = most > exact or self.layer.fit == "approximate" or self.features.approximate
         limit = code.tolerance.limit
         if not approximate:
-            seen = WORST_UNIT * max(high, 3 * median, min(code.tolerance.eps, exact))
+            seen = WORST_UNIT * max(high, 3 * median, min(code.tolerance.eps, epsilon(FLOATS["float32"])))
             recorded = self.layer.drift_limit
             limit = max(exact, recorded) if recorded is not None else min(seen, WORST_UNIT * exact)
         elif not self.features.hidden or not _is_near(sample, outcome, exact):
@@ -202,6 +194,10 @@ class Survey:
                 break
         factor = float(np.median(factors)) if factors else 1.0
         error = 2 * float(np.median(np.abs(np.array(factors) - factor))) if factors else 0
+        # An approximate layer tells its factor only roughly, and an exact one before it knew better.
+        known = self.earlier.decay if self.earlier and not self.earlier.approximate else None
+        if known is not None and (not factors or abs(factor - known) <= 4 * error):
+            return known
         # Decay cannot grow or negate the weights; a scaled copy of the layer could.
         return factor if -0.05 < factor < 1 - error - code.tolerance.eps / 16 else 1.0
 
@@ -236,14 +232,15 @@ class Survey:
         alarm *= code.space.scale[-1] / math.sqrt(max(1 - code.space.leverage[-1], 1e-12))
         with np.errstate(invalid="ignore"):
             ratio = np.abs(widen(bias[rows]) - outcome.weights[:, -1]) / alarm
-        if (ratio <= 1).all() or (self.bias_expected and probe.approximate):
+        expected = bool(self.earlier and self.earlier.with_bias)
+        if (ratio <= 1).all() or (expected and probe.approximate):
             return True
         # A unit that training never moved agrees whatever was done to the biases.
         moved = rms(outcome.weights if offset is None else outcome.weights - offset)[:, 0] > alarm
         agreeing, near = (int((moved & (ratio <= reach)).sum()) for reach in (1, 4))
-        chance = min(float(np.median(alarm / rms(outcome.weights)[:, 0])), 0.25)
+        chance = min(1 / float(np.median(np.nan_to_num(ratio[~(ratio <= 1)], nan=1e30))), 0.25)
         accident = math.comb(int(moved.sum()), agreeing) * chance**agreeing
-        return agreeing > 2 * (near - agreeing) and (self.bias_expected or accident < 1e-3)
+        return agreeing > 2 * (near - agreeing) and (expected or accident < 1e-3)
 
 
 def _is_near(sample: Units, outcome: Outcome, exact: float) -> bool:

@@ -16,8 +16,6 @@ from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Status, TensorReport
 from repair_cli.workflows.scan import Findings, scan
 
-FLOAT64_ROUNDING = 1e-11  # float64 has no wider type to be repaired in, so a repair keeps fewer of its digits
-
 
 def require_same_tensors(model: Checkpoint, reference: Checkpoint) -> None:
     def kinds(store: Checkpoint) -> set[tuple[str, tuple[int, ...], str]]:
@@ -59,9 +57,7 @@ def _close(values: Array, original: Array, dtype: DType, allowed: float) -> Arra
     size = np.atleast_1d(np.where(np.isfinite(original), np.abs(original), 0))
     rows = size.reshape(len(size) if size.ndim > 1 else 1, -1)
     size = np.maximum(rows, 4 * np.maximum(_typical(rows), _typical(rows.T).T))  # units may lie either way
-    tolerance = max(within_rounding(dtype), FLOAT64_ROUNDING) * (
-        size.reshape(original.shape) + smallest_normal(dtype)
-    )
+    tolerance = within_rounding(dtype) * (size.reshape(original.shape) + smallest_normal(dtype))
     with np.errstate(all="ignore"):
         near = np.abs(values - original) <= np.maximum(tolerance, allowed)
     return near | (values == original) | (np.isnan(values) & np.isnan(original))

@@ -26,9 +26,10 @@ from repair_cli.models.survey import FLOAT32_DRIFT, WORST_UNIT
 from repair_cli.models.view import View, chain, read_bias
 from repair_cli.options import require, require_choice
 from repair_cli.report import DesignReport, Outlook, Progress, silent
-from repair_cli.workflows import causes
+from repair_cli.workflows import causes, mend
 from repair_cli.workflows.guard import operation
-from repair_cli.workflows.mend import Examined, Mender
+from repair_cli.workflows.job import Job
+from repair_cli.workflows.layer import LayerRepair
 from repair_cli.workflows.outlook import outlook
 
 UNSEEN = "if it was trained by SGD or with an L2 penalty; --model CLEAN would tell"
@@ -136,10 +137,10 @@ def _with_model(
             built,
             layers=tuple(replace(layer, drift_limit=WORST_UNIT * FLOAT32_DRIFT) for layer in built.layers),
         )
-        mender = Mender(
+        job = Job(
             clean, trial, lambda: initial, clean.label, executor=executor, progress=progress, trusted=True
         )
-        for examined in mender.layers():
+        for examined in mend.layers(job):
             layer, prospect = _recorded(examined)
             layers.append(layer)
             outlooks[layer.weight] = prospect
@@ -172,7 +173,7 @@ def _with_model(
     )
 
 
-def _recorded(examined: Examined) -> tuple[Layer, Outlook]:
+def _recorded(examined: LayerRepair) -> tuple[Layer, Outlook]:
     layer, view, plan, tally = examined.layer, examined.view, examined.plan, examined.tally
     layer = replace(
         layer, layout=view.layout if view else None, fit="none", bias_in_row_space=False, drift_limit=None

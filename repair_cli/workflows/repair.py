@@ -8,7 +8,8 @@ from repair_cli.formats.source import PathLike
 from repair_cli.options import require, require_choice
 from repair_cli.report import Progress, Report, Status, silent, worst
 from repair_cli.workflows.guard import operation
-from repair_cli.workflows.mend import Mender
+from repair_cli.workflows.job import Job
+from repair_cli.workflows.mend import mend
 from repair_cli.workflows.open_design import open_design
 
 
@@ -40,7 +41,7 @@ def repair(
         drafted(damaged, output, opened.paths) as draft,
         executor_for(jobs, scheduler) as executor,
     ):
-        mender = Mender(
+        job = Job(
             damaged,
             opened.design,
             lambda: opened.initial,
@@ -51,10 +52,10 @@ def repair(
             executor,
             progress,
         )
-        tensors = mender.run()
+        tensors = mend(job)
         status = worst([Status.REPAIRED if damaged.trailing else Status.INTACT, *(t.status for t in tensors)])
         keep = partial or status != Status.UNREPAIRABLE
-        identical = mender.identical(draft if keep else damaged)
+        identical = job.identical(draft if keep else damaged)
         if keep:
             draft.commit()
     notes = [f"{damaged.trailing:,} trailing bytes were dropped"] if damaged.trailing and keep else []

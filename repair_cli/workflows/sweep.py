@@ -10,10 +10,10 @@ import numpy as np
 
 from repair_cli.core.decode import State, Units, decode
 from repair_cli.core.floats import Array, cast, rms, widen
-from repair_cli.executors import Executor
 from repair_cli.formats.tensors import Store, WritableStore
 from repair_cli.models.survey import Plan
-from repair_cli.report import POSITIONS_LISTED, Progress
+from repair_cli.report import POSITIONS_LISTED
+from repair_cli.workflows.job import Job
 
 FAILURES = 8  # units that may defeat every stage before the rest of a layer is left untried
 
@@ -78,15 +78,12 @@ class _Task:
 
 
 def sweep(
+    job: Job,
     plan: Plan,
-    model: Store,
     initial: Store | None,
     stored: Stored,
-    *,
     inputs: Array | None,
     sink: WritableStore | None,
-    executor: Executor,
-    progress: Progress,
 ) -> Swept:
     """Decode every unit and write the repairs to `sink`. With `inputs`, also feed them through the layer."""
     view, tally = plan.view, Tally()
@@ -95,10 +92,10 @@ def sweep(
 
     def tasks() -> Iterator[_Task]:
         starts = view.blocks(initial) if initial and plan.decay is not None else None
-        for span, weights in zip(view.spans(), view.blocks(model), strict=True):
+        for span, weights in zip(view.spans(), view.blocks(job.model), strict=True):
             yield _Task(span, weights, next(starts) if starts else None, stored[span])
 
-    with closing(executor.map(_mend_block, (plan, inputs), tasks())) as blocks:
+    with closing(job.executor.map(_mend_block, (plan, inputs), tasks())) as blocks:
         for span, block in zip(view.spans(), blocks, strict=True):
             tally.add(block.tally)
             sums.append(block.sums)
@@ -106,7 +103,7 @@ def sweep(
                 view.write(sink, span, block.weights)
             if bias is not None and block.bias is not None:
                 bias[span.start : span.stop] = block.bias
-            progress(view.tensor.name, span.stop, view.units)
+            job.progress(view.tensor.name, span.stop, view.units)
             hopeless = tally.states[State.UNTRIED] or tally.states[State.UNPROVEN] >= FAILURES
             if hopeless and not plan.decoder.exhaustive:
                 tally.states[State.UNTRIED] += view.units - span.stop

@@ -9,7 +9,8 @@ from repair_cli.options import require
 from repair_cli.report import Progress, Report, Status, TensorReport, silent, worst
 from repair_cli.workflows.compare import compare, require_same_tensors
 from repair_cli.workflows.guard import operation
-from repair_cli.workflows.mend import Mender
+from repair_cli.workflows.job import Job
+from repair_cli.workflows.mend import mend
 from repair_cli.workflows.open_design import open_design
 from repair_cli.workflows.scan import scan
 
@@ -53,13 +54,13 @@ def _by_design(
     model: Checkpoint, design: PathLike, init: PathLike | None, jobs: int | None, progress: Progress
 ) -> Report:
     with open_design(design, init) as opened, executor_for(jobs) as executor:
-        mender = Mender(
+        job = Job(
             model, opened.design, lambda: opened.initial, model.label, executor=executor, progress=progress
         )
-        tensors = mender.run()
+        tensors = mend(job)
     return Report(
         status=Status.INTACT,
-        bit_identical=mender.identical(model),
+        bit_identical=job.identical(model),
         tensors=tuple(map(_as_found, tensors)),
         repairable=all(tensor.status != Status.UNREPAIRABLE for tensor in tensors),
     )

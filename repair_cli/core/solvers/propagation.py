@@ -11,6 +11,7 @@ from repair_cli.core.floats import Array, rms
 from repair_cli.core.rowspace import RowSpace
 
 ROUNDS = 200
+STALLED = 30  # rounds without progress
 DAMPING = 0.5
 _SCALES = np.geomspace(0.01, 30, 12)  # in medians of the stored values
 _CENTRES = np.concatenate([[0], 0 * _SCALES, _SCALES, -_SCALES]).astype(np.float32)[:, None]
@@ -35,7 +36,8 @@ def _propagate(space: RowSpace, target: Array, usable: Array, noise: float, floo
     smallest = max(np.partition(np.abs(stored), space.rank)[space.rank], 1e-12)
     precision = 1 / (stored**2 + smallest**2)
     shift = np.zeros_like(stored)
-    for _ in range(ROUNDS):
+    least, last_progress = np.inf, 0
+    for count in range(ROUNDS):
         weighted = basis * np.sqrt(precision)
         gram = weighted @ weighted.T
         inverse = np.linalg.inv(gram + 1e-14 * np.trace(gram) * np.eye(space.rank))
@@ -44,7 +46,10 @@ def _propagate(space: RowSpace, target: Array, usable: Array, noise: float, floo
         variance = np.abs(np.einsum("ij,ij->j", inverse @ basis, basis))
         magnitude = np.sqrt(np.mean(fit**2))
         rounding = noise * magnitude + floor / size
-        if not np.sqrt(variance.mean()) > max(1e-5 * magnitude, rounding):
+        uncertainty = np.sqrt(variance.mean())
+        if count > 1 and uncertainty < 0.97 * least:  # the first rounds only reflect the initial trust
+            least, last_progress = uncertainty, count
+        if not uncertainty > max(1e-5 * magnitude, rounding) or count > last_progress + STALLED:
             break
         # What the other values say of each error.
         slack = np.maximum(1 - variance * precision, 1e-9)
