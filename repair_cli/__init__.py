@@ -7,11 +7,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from repair_cli.errors import ModelRepairError
-from repair_cli.report import CorruptReport, DesignReport, Report, Status, TensorReport, TrainReport
+from repair_cli.report import (
+    CorruptReport,
+    DesignReport,
+    ProtectReport,
+    Report,
+    Status,
+    TensorReport,
+    TrainReport,
+)
 
 if TYPE_CHECKING:
     from repair_cli.workflows.corrupt import corrupt
     from repair_cli.workflows.design import design
+    from repair_cli.workflows.protect import protect
     from repair_cli.workflows.repair import repair
     from repair_cli.workflows.train import train
     from repair_cli.workflows.verify import verify
@@ -20,12 +29,14 @@ __all__ = [
     "CorruptReport",
     "DesignReport",
     "ModelRepairError",
+    "ProtectReport",
     "Report",
     "Status",
     "TensorReport",
     "TrainReport",
     "corrupt",
     "design",
+    "protect",
     "repair",
     "train",
     "verify",

@@ -15,6 +15,10 @@ class FileError(ModelRepairError):
     """A file cannot be read or written, or is not what it should be."""
 
 
+class UnsupportedError(FileError):
+    """A file is sound, but its values cannot be read here."""
+
+
 class MismatchError(ModelRepairError):
     """Two files that should belong together do not."""
 

@@ -54,6 +54,7 @@ class Report:
     tensors: tuple[TensorReport, ...]
     repairable: bool | None = None  # from `verify`, when it finds damage and can tell
     written: bool = False
+    parity_damaged: bool | None = None
     notes: tuple[str, ...] = ()
 
 
@@ -92,3 +93,10 @@ class Change:
 class CorruptReport:
     seed: int
     tensors: tuple[Change, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProtectReport:
+    model_bytes: int
+    parity_bytes: int
+    longest_run: int  # of damaged bytes that can be repaired

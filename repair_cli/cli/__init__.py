@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import click
 
-from repair_cli.cli import corrupt, design, repair, train, verify
+from repair_cli.cli import corrupt, design, protect, repair, simulate, train, verify
 from repair_cli.cli.terminal import plain
 from repair_cli.errors import ModelRepairError
 
@@ -19,7 +19,7 @@ INTERRUPTED, PIPE_CLOSED, TERMINATED = 130, 141, 143
 
 
 @click.group(
-    commands=[module.command for module in (train, corrupt, repair, verify, design)],
+    commands=[module.command for module in (train, corrupt, repair, verify, design, protect, simulate)],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110},
 )
 @click.version_option(package_name="repair-cli", prog_name="model-repair")

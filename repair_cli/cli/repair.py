@@ -9,6 +9,7 @@ from repair_cli.cli import reports, shared, terminal
 @click.command("repair")
 @shared.model
 @shared.design
+@shared.parity
 @click.option(
     "-o", "--output", type=shared.FILE, help="The repaired model, or -. A folder for a sharded one."
 )

@@ -4,11 +4,22 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
-from typing import Any, TextIO, TypeVar
+from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 from repair_cli.cli.terminal import console, plain
 from repair_cli.errors import listing
-from repair_cli.report import CorruptReport, DesignReport, Report, Status, TensorReport, TrainReport
+from repair_cli.report import (
+    CorruptReport,
+    DesignReport,
+    ProtectReport,
+    Report,
+    Status,
+    TensorReport,
+    TrainReport,
+)
+
+if TYPE_CHECKING:
+    from repair_cli.simulation.results import Simulation
 
 AnyReport = TypeVar("AnyReport")
 QUIET_ROWS = 20  # beyond this many, tensors with nothing to tell are only counted
@@ -162,3 +173,36 @@ def damage(page: Page, report: CorruptReport) -> None:
         for change in report.tensors
     ]
     page.table(("tensor", "changed", "of", "share"), rows, text_columns=1)
+
+
+def protection(page: Page, report: ProtectReport) -> None:
+    share = report.parity_bytes / report.model_bytes
+    page.line(f"{report.parity_bytes:,} bytes of parity for {report.model_bytes:,} of model ({share:.1%})")
+    page.line(f"repairs a damaged run of up to {report.longest_run:,} bytes, or scattered errors")
+
+
+def experiment(page: Page, report: "Simulation") -> None:
+    rows = [
+        (
+            curve.variant,
+            curve.solver,
+            f"{curve.samples} x {curve.features:,}",
+            "not bracketed" if curve.half_way is None else f"{curve.half_way:.3f} +- {curve.uncertainty:.3f}",
+            f"{curve.limit:.3f}",
+        )
+        for curve in report.curves
+    ]
+    page.table(("model", "solver", "n x p", "half-way point", "limit"), rows)
+    joint = [point for point in report.points if point.variant == "joint"]
+    rows = [
+        (
+            point.variant,
+            point.solver,
+            f"{point.samples} x {point.features:,}",
+            f"{point.fraction:g}",
+            "  ".join(f"{error:.1e}" for error in point.squared_errors or ()),
+        )
+        for point in joint
+    ]
+    page.table(("model", "solver", "n x p", "fraction", "squared error of each layer"), rows)
+    page.line(f"{report.points[0].trials} trials a point; --json lists them all")

@@ -9,6 +9,7 @@ from repair_cli.cli import reports, shared, terminal
 @click.command("verify")
 @shared.model
 @shared.design
+@shared.parity
 @click.option("--reference", type=shared.FILE, help="A clean copy to compare with.")
 @shared.init
 @click.option(

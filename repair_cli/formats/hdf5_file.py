@@ -11,7 +11,7 @@ import ml_dtypes
 import numpy as np
 
 from repair_cli.core.floats import Array, DType
-from repair_cli.errors import FileError
+from repair_cli.errors import FileError, UnsupportedError
 from repair_cli.formats.tensors import Index, Tensor, TensorFile, lost
 
 _FAILURES = (OSError, RuntimeError, ValueError, KeyError, TypeError, OverflowError)  # h5py raises them all
@@ -90,7 +90,7 @@ class Hdf5File(TensorFile):
             code, _, _, title = settings.get_filter(position)
             if not h5py.h5z.filter_avail(code):
                 title = _FILTERS.get(code) or title.decode(errors="replace") or "unnamed"
-                raise FileError(
+                raise UnsupportedError(
                     f"{self._label}: {name} needs the compression filter {code} ({title}); "
                     "install its HDF5 plugin and set HDF5_PLUGIN_PATH"
                 )

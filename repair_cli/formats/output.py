@@ -16,11 +16,15 @@ from repair_cli.formats.tensors import Index, TensorFile, WritableStore
 _EXTENSIONS = {".safetensors": "safetensors", ".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5"}
 
 
+def named_format(target: PathLike) -> str | None:
+    return _EXTENSIONS.get(Path(target).suffix.lower())
+
+
 def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
     """By extension. With none, or with the input's own, the format stays that of the input."""
     suffix = Path(target).suffix.lower()
-    if suffix in _EXTENSIONS:
-        return _EXTENSIONS[suffix]
+    if named := named_format(target):
+        return named
     if not suffix or (like and suffix == like.source.path.suffix.lower()):
         return like.format if like else "safetensors"
     raise UsageError(f"the extension of {target} names no format; end it in .safetensors or .h5")
@@ -80,9 +84,7 @@ class Draft(WritableStore):
         self.tensors = model.tensors
         self._model = model
         self._open: dict[Path, TensorFile] = {}
-        one_file = target is not None and (
-            str(target) == STREAM or Path(target).suffix.lower() in _EXTENSIONS
-        )
+        one_file = target is not None and (str(target) == STREAM or named_format(target))
         shards = list(model.files) if model.sharded and not one_file else []
         self._destination = Destination(staging, model.source, shards, target)
         self._format = model.format if target is None or shards else format_for(target, model)

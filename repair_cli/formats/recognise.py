@@ -39,17 +39,32 @@ def recognise(path: Path, label: str) -> str:
         return "npz"
     if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{") and b"\0" not in head:
         return "index"
-    raise FileError(f"{label} {_diagnosis(head, members)}")
+    raise FileError(f"{label} {_placeholder(head) or _diagnosis(head, members)}")
 
 
-def _diagnosis(head: bytes, members: list[str]) -> str:
-    text = head.decode("utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "latin-1", errors="ignore")
+def require_not_placeholder(path: Path, label: str) -> None:
+    """For a file that may be damaged past recognition: at least it must not be something else altogether."""
+    with open(path, "rb") as file:
+        if cause := _placeholder(file.read(4096)):
+            raise FileError(f"{label} {cause}")
+
+
+def _text(head: bytes) -> str:
+    return head.decode("utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+
+
+def _placeholder(head: bytes) -> str | None:
     if not head:
         return "is empty; check the command or download that should have filled it"
     if head.startswith(b"version https://git-lfs"):
         return "is a Git LFS pointer, not the file itself; run `git lfs pull`"
-    if re.match(r"(ï»¿)?\s*<(!doctype|html|head|body|\?xml|error)", text, re.IGNORECASE):
+    if re.match(r"\s*<(!doctype|html|head|body|\?xml|error)", _text(head), re.IGNORECASE):
         return "is an HTML page, probably the error of a failed download; download it again"
+    return None
+
+
+def _diagnosis(head: bytes, members: list[str]) -> str:
+    text = _text(head)
     if head.startswith(PARITY_MAGIC):
         return "is a parity file; give it to --parity"
     if re.match(rb"\x80[\x02-\x05]|\(dp\d", head) or any(member.endswith(".pkl") for member in members):

@@ -147,7 +147,9 @@ class Survey:
             limit = NEAR
         elif self.features.hidden:
             limit = max(limit, min(256 * self.features.inherited, NEAR))
-        return Tolerance(self._dtype(view), limit=limit)
+        # Weights that were solved for, in float64, are only as exact as the design is well conditioned.
+        typical = max(ARITHMETIC, min(ARITHMETIC * space.condition / 64, 1e-8))
+        return Tolerance(self._dtype(view), typical, limit)
 
     def _probe(self, view: View, design: Array, space: RowSpace, offset: bool) -> _Probe:
         code = Code(space, self._widest(view, space))

@@ -1,16 +1,21 @@
 """Repair a model from its design or its parity."""
 
+from dataclasses import replace
+
 from repair_cli import options
 from repair_cli.executors import executor_for
+from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import open_checkpoint
-from repair_cli.formats.output import drafted
-from repair_cli.formats.source import PathLike
+from repair_cli.formats.output import Destination, drafted, named_format
+from repair_cli.formats.recognise import recognise
+from repair_cli.formats.source import PathLike, located
 from repair_cli.options import require, require_choice
 from repair_cli.report import Progress, Report, Status, silent, worst
 from repair_cli.workflows.guard import operation
 from repair_cli.workflows.job import Job
 from repair_cli.workflows.mend import mend
 from repair_cli.workflows.open_design import open_design
+from repair_cli.workflows.parity import open_protected
 
 
 @operation
@@ -19,6 +24,7 @@ def repair(
     output: PathLike | None = None,
     *,
     design: PathLike | None = None,
+    parity: PathLike | None = None,
     in_place: bool = False,
     solver: str = "auto",
     init: PathLike | None = None,
@@ -32,8 +38,12 @@ def repair(
     Nothing is written unless every unit is proven, or `partial` asks for those that are.
     """
     require((output is None) == in_place, "give either -o OUT or --in-place")
-    require(design is not None, "give --design")
+    require((design is None) != (parity is None), "give either --design or --parity")
     require_choice("--solver", solver, options.SOLVERS)
+    if parity is not None:
+        unused = init or partial or scheduler or solver != "auto"
+        require(not unused, "--init, --partial, --solver and --scheduler go with --design, not with --parity")
+        return _by_parity(model, output, parity, jobs, progress)
     assert design is not None
     with (
         open_checkpoint(model) as damaged,
@@ -65,3 +75,26 @@ def repair(
     return Report(
         status=status, bit_identical=identical, tensors=tensors, written=written, notes=tuple(notes)
     )
+
+
+def _by_parity(
+    model: PathLike, output: PathLike | None, parity: PathLike, jobs: int | None, progress: Progress
+) -> Report:
+    with (
+        located(model) as source,
+        open_protected(source, parity) as protected,
+        Staging([protected.parity.path, *(protected.paths if output else ())]) as staging,
+        executor_for(jobs) as executor,
+    ):
+        destination = Destination(staging, source, protected.paths[1:], output)
+        report = protected.restore(destination, executor, progress)
+        if report.status == Status.UNREPAIRABLE:
+            return replace(report, notes=(*report.notes, "nothing was written"))
+        if output and (wanted := named_format(output)):
+            held = recognise(destination.copies.get(source.path, source.path), source.label)
+            require(
+                wanted == held,
+                f"parity restores the model's own bytes, which are not {wanted}; rename {output}",
+            )
+        destination.commit()
+    return replace(report, written=bool(destination.copies))

@@ -1,10 +1,14 @@
 """Judge a model by whatever is at hand: a design, parity, a clean copy, or nothing."""
 
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 from repair_cli.executors import executor_for
-from repair_cli.formats.checkpoint import Checkpoint, open_checkpoint
-from repair_cli.formats.source import STREAM, PathLike
+from repair_cli.formats.atomic import Staging
+from repair_cli.formats.checkpoint import Checkpoint, checkpoint_at, open_checkpoint
+from repair_cli.formats.output import Destination
+from repair_cli.formats.source import STREAM, PathLike, Source, located
 from repair_cli.options import require
 from repair_cli.report import Progress, Report, Status, TensorReport, silent, worst
 from repair_cli.workflows.compare import compare, require_same_tensors
@@ -12,6 +16,7 @@ from repair_cli.workflows.guard import operation
 from repair_cli.workflows.job import Job
 from repair_cli.workflows.mend import mend
 from repair_cli.workflows.open_design import open_design
+from repair_cli.workflows.parity import open_protected
 from repair_cli.workflows.scan import scan
 
 ALONE = (
@@ -25,6 +30,7 @@ def verify(
     model: PathLike,
     *,
     design: PathLike | None = None,
+    parity: PathLike | None = None,
     reference: PathLike | None = None,
     init: PathLike | None = None,
     strict: bool = False,
@@ -33,21 +39,53 @@ def verify(
 ) -> Report:
     """Report whether `model` is damaged. With `strict`, any bit that differs from the record is damage."""
     require(init is None or design is not None, "--init needs --design")
-    require(not str(model) == str(reference) == STREAM, "only one file can come from standard input")
     require(
-        not strict or design or reference,
-        "--strict needs digests or a copy: give --design, --parity or --reference",
+        [str(model), str(reference), str(parity)].count(STREAM) < 2,
+        "only one file can come from standard input",
     )
-    with open_checkpoint(model) as checkpoint:
-        report = None
-        if design is not None:
-            report = _by_design(checkpoint, design, init, jobs, progress)
-        if reference is not None:
-            report = _by_reference(checkpoint, reference, report)
-        if report is None:
-            tensors = tuple(_as_found(scan(checkpoint, name)) for name in checkpoint.tensors)
-            report = Report(status=Status.INTACT, bit_identical=None, tensors=tensors, notes=(ALONE,))
+    require(not strict or design or parity or reference, "--strict needs --design, --parity or --reference")
+    with located(model) as source:
+        by_parity = None if parity is None else _by_parity(source, parity, jobs, progress)
+        if by_parity and (by_parity.status == Status.DAMAGED or not (design or reference)):
+            return by_parity
+        with checkpoint_at(source) as checkpoint:
+            report = by_parity
+            if design is not None:
+                report = _by_design(checkpoint, design, init, jobs, progress)
+                # Parity has shown every byte to be as protected, and vouches for what the design does not cover.
+                if by_parity:
+                    tensors = (
+                        replace(t, status=Status.INTACT, note="") if t.status == Status.UNCHECKED else t
+                        for t in report.tensors
+                    )
+                    report = replace(
+                        report, tensors=tuple(tensors), bit_identical=report.bit_identical is not False
+                    )
+            if reference is not None:
+                report = _by_reference(checkpoint, reference, report)
+            if report is None:
+                scanned = tuple(_as_found(scan(checkpoint, name)) for name in checkpoint.tensors)
+                report = Report(status=Status.INTACT, bit_identical=None, tensors=scanned, notes=(ALONE,))
+    if by_parity:
+        report = replace(report, parity_damaged=by_parity.parity_damaged, notes=by_parity.notes)
     return _concluded(report, checkpoint.trailing, strict)
+
+
+def _by_parity(source: Source, parity: PathLike, jobs: int | None, progress: Progress) -> Report:
+    """Only a repair can show that one is possible, and name the tensors behind a broken header."""
+    with (
+        open_protected(source, parity) as protected,
+        tempfile.TemporaryDirectory(prefix="model-repair-") as scratch,
+        Staging() as staging,
+        executor_for(jobs) as executor,
+    ):
+        report = protected.restore(
+            Destination(staging, source, protected.paths[1:], Path(scratch, "copy")), executor, progress
+        )
+    if report.status == Status.INTACT:
+        return report
+    tensors, repairable = tuple(map(_as_found, report.tensors)), report.status == Status.REPAIRED
+    return replace(report, status=Status.DAMAGED, bit_identical=False, tensors=tensors, repairable=repairable)
 
 
 def _by_design(

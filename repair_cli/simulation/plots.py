@@ -1,0 +1,150 @@
+"""Pictures of a simulation. matplotlib is an optional extra."""
+
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from repair_cli.formats.source import PathLike
+from repair_cli.options import require
+from repair_cli.simulation.results import Point, Simulation
+
+_LINES = {"highs": "--", "auto": "-"}
+_SOLVERS = {"highs": "median regression (the paper)", "auto": "model-repair's default"}
+
+
+def format_of(target: PathLike) -> str:
+    """Also makes sure that a picture can be drawn, before the work that it will show."""
+    kind = Path(target).suffix.lower().lstrip(".")
+    require(kind in ("png", "svg"), f"--plot {target} should end in .png or .svg")
+    require(
+        find_spec("matplotlib"),
+        "--plot needs matplotlib; run `pip install matplotlib`, or install the extra [plot]",
+    )
+    return kind
+
+
+def draw(simulation: Simulation, path: Path, kind: str) -> None:
+    from matplotlib.figure import Figure
+
+    def of(prefix: str) -> list[Point]:
+        return [point for point in simulation.points if point.variant.startswith(prefix)]
+
+    panels: list[tuple[str, Callable[..., None], list[Point]]]
+    match simulation.experiment:
+        case "linear":
+            paper = [point for point in of("") if point.solver == "highs"] or of("")
+            panels = [
+                ("Whole model", _success, of("")),
+                ("Each coefficient", _coefficients, of("")),
+                ("Shifted curves", _shifted, paper),
+            ]
+        case "mean-shift":
+            panels = [("Inputs with a mean", _success, of(""))]
+        case "random-features":
+            panels = [
+                ("tanh features", _success, of("tanh")),
+                ("Centred ReLU features", _success, of("relu")),
+            ]
+        case _:
+            panels = [("Staged network", _success, of("staged")), ("Joint network", _errors, of("joint"))]
+    panels = [panel for panel in panels if panel[2]]
+    figure = Figure(figsize=(8, 3.3 * len(panels)), layout="constrained")
+    for axes, (title, paint, points) in zip(
+        figure.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True
+    ):
+        paint(axes, points)
+        axes.set_title(f"{title}, n = {points[0].samples}", loc="left")
+        axes.grid(alpha=0.25)
+    figure.savefig(path, format=kind, dpi=100)
+
+
+def draw_limits(simulation: Simulation, path: Path, kind: str) -> None:
+    """The half-way points of a linear experiment, under the most that any method could survive."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes = figure.subplots()
+    ratios = [curve.features / curve.samples for curve in simulation.curves]
+    span = np.geomspace(min(ratios), max(ratios))
+    axes.plot(span, 1 - 1 / span, ":", color="0.3", label="the limit, 1 - n/p")
+    for solver, colour in (("auto", "C0"), ("highs", "C1")):
+        curves = [curve for curve in simulation.curves if curve.solver == solver and curve.half_way]
+        heights = np.array([curve.half_way for curve in curves])
+        axes.plot(
+            [c.features / c.samples for c in curves],
+            heights,
+            "o" + _LINES[solver],
+            color=colour,
+            label=_SOLVERS[solver],
+        )
+    axes.set(
+        xscale="log",
+        ylim=(0, 1),
+        xlabel="weights for each training sample, p/n",
+        ylabel="share of weights damaged",
+    )
+    axes.set_title("The damage that half the trials survive exactly", loc="left")
+    ticks = [tick for tick in (2, 3, 5, 10, 20, 50, 100, 200) if 0.9 * span[0] <= tick <= span[-1]]
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.minorticks_off()
+    axes.yaxis.set_major_formatter("{x:.0%}")
+    axes.grid(alpha=0.25)
+    axes.legend(loc="lower right", frameon=False)
+    figure.savefig(path, format=kind, dpi=110)
+
+
+def _success(axes: Any, points: Sequence[Point]) -> None:
+    _curves(axes, points, lambda p: {"": (p.fraction, p.success)})
+    axes.set(xlabel="fraction damaged", ylabel="trials repaired exactly", ylim=(-0.03, 1.03))
+
+
+def _coefficients(axes: Any, points: Sequence[Point]) -> None:
+    _curves(axes, points, lambda p: {"": (p.fraction, p.coefficient_success)})
+    axes.set(xlabel="fraction damaged", ylabel="weights right afterwards", ylim=(-0.03, 1.03))
+
+
+def _shifted(axes: Any, points: Sequence[Point]) -> None:
+    _curves(axes, points, lambda p: {"": (p.shifted_fraction, p.success)})
+    axes.set(
+        xlabel="fraction + 0.085 j - 0.5, where p/n = 200/j²",
+        ylabel="trials repaired exactly",
+        xlim=(0.2, 0.8),
+    )
+
+
+def _errors(axes: Any, points: Sequence[Point]) -> None:
+    layers = (", hidden layer", ", output layer")
+    _curves(
+        axes,
+        points,
+        lambda p: {name: (p.fraction, e) for name, e in zip(layers, p.squared_errors or (), strict=True)},
+    )
+    axes.set(xlabel="fraction damaged", ylabel="mean squared error", yscale="log")
+
+
+def _curves(
+    axes: Any, points: Sequence[Point], measure: Callable[[Point], dict[str, tuple[float, float]]]
+) -> None:
+    """A colour for each model, and a line style for each solver."""
+    from matplotlib import colormaps
+
+    named = len({point.variant for point in points}) > 1
+    lines: dict[tuple[str, str], list[tuple[float, float]]] = {}
+    for (variant, features, solver), curve in groupby(points, lambda p: (p.variant, p.features, p.solver)):
+        model = f"p = {features}" + f", {variant.split(', ')[-1]}" * named
+        for point in curve:
+            for part, position in measure(point).items():
+                lines.setdefault((model + part, solver), []).append(position)
+    models = list(dict.fromkeys(model for model, _ in lines))
+    colours = dict(zip(models, colormaps["turbo"](np.linspace(0.07, 0.95, len(models))), strict=True))
+    for (model, solver), positions in lines.items():
+        axes.plot(*zip(*positions, strict=True), _LINES[solver], color=colours[model], marker=".")
+    for model in models:
+        axes.plot([], [], "o", color=colours[model], label=model)
+    for solver in dict.fromkeys(solver for _, solver in lines):
+        axes.plot([], [], _LINES[solver], color="0.3", label=f"--solver {solver}")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")

@@ -1,0 +1,145 @@
+"""Restore a model's bytes from its parity. `verify` does the same in a scratch folder."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from repair_cli.core.floats import Array
+from repair_cli.core.reed_solomon import ReedSolomon
+from repair_cli.errors import FileError, MismatchError
+from repair_cli.executors import Executor
+from repair_cli.formats.checkpoint import checkpoint_at
+from repair_cli.formats.grid import Grid, sha256
+from repair_cli.formats.output import Destination
+from repair_cli.formats.parity_file import Header, read_parity
+from repair_cli.formats.recognise import require_not_placeholder
+from repair_cli.formats.source import PathLike, Source, located
+from repair_cli.report import Progress, Report, Status, TensorReport
+from repair_cli.workflows.hits import hits
+from repair_cli.workflows.scan import scan
+
+DAMAGED_PARITY = "the parity file itself is damaged; run `protect` again once the model is intact"
+TOO_MUCH = "the damage is more than this parity can repair, so the tensors that it hit are not known"
+
+
+@dataclass(frozen=True)
+class Protected:
+    """A model, which may be too damaged to open, and its parity."""
+
+    source: Source
+    parity: Source
+    header: Header
+    sound: bool  # the parity file is
+
+    @property
+    def paths(self) -> list[Path]:
+        return [
+            self.source.path,
+            *(self.source.path.parent / member.name for member in self.header.members[1:]),
+        ]
+
+    def restore(self, destination: Destination, executor: Executor, progress: Progress) -> Report:
+        """Stage whatever files must change. The report is `repaired` only if all then have their SHA-256."""
+        progress("checking", 0, 1)
+        changed = [
+            path
+            for path, same in zip(self.paths, self._as_recorded(self.paths, executor), strict=True)
+            if not same
+        ]
+        result: list[Path] | None = self.paths
+        if changed:
+            require_not_placeholder(self.source.path, self.source.label)
+            result = self._corrected(changed, destination, executor, progress)
+        if result is None:
+            self._require_same_model()
+            return self._report(Status.UNREPAIRABLE, self._scanned(), [TOO_MUCH])
+        tensors, notes = [], []
+        for member, before, after in zip(self.header.members, self.paths, result, strict=True):
+            found, remarks = hits(before, after, member.name or self.source.label)
+            tensors += found
+            notes += remarks
+        return self._report(Status.REPAIRED if changed else Status.INTACT, tensors, notes)
+
+    def _report(self, status: Status, tensors: Sequence[TensorReport], notes: list[str]) -> Report:
+        return Report(
+            status=status,
+            bit_identical=status != Status.UNREPAIRABLE,
+            tensors=tuple(tensors),
+            parity_damaged=not self.sound,
+            notes=tuple(notes if self.sound else [*notes, DAMAGED_PARITY]),
+        )
+
+    def _as_recorded(self, paths: Sequence[Path], executor: Executor) -> list[bool]:
+        sizes = [path.exists() and path.stat().st_size for path in paths]
+        digests = executor.map(lambda _, extent: sha256(extent), None, self.header.data(paths).extents)
+        return [
+            (size, digest) == (m.size, m.sha256)
+            for size, digest, m in zip(sizes, digests, self.header.members, strict=True)
+        ]
+
+    def _corrected(
+        self, changed: Sequence[Path], destination: Destination, executor: Executor, progress: Progress
+    ) -> list[Path] | None:
+        header = self.header
+        shared = (
+            ReedSolomon(header.data_rows, header.check_rows),
+            header.data(self.paths),
+            header.checks(self.parity.path),
+        )
+        result: list[Path] = []
+        with closing(executor.map(_correct, shared, header.stripes)) as corrections:
+            for columns, correction in zip(header.stripes, corrections, strict=True):
+                if correction is None:
+                    return None
+                # Not before the first stripe has shown that there is hope.
+                result = result or [
+                    destination.copy(path) if path in changed else path for path in self.paths
+                ]
+                header.data(result).write(*correction, columns, spared=self.paths)
+                progress("repairing", columns.stop, header.width)
+        for path, member in zip(result, header.members, strict=True):
+            if path not in self.paths:
+                os.truncate(path, member.size)
+        return result if all(self._as_recorded(result, executor)) else None
+
+    def _require_same_model(self) -> None:
+        """Damage leaves most symbols as they were, or zeros. Another model shares next to none."""
+        recorded = np.frombuffer(self.header.samples, "<u2")
+        present = np.frombuffer(self.header.sample(self.paths), "<u2")
+        telling = (recorded != 0) & (present != 0)
+        shared = int((recorded == present)[telling].sum())
+        other = telling.sum() >= 12 and shared <= 2
+        with suppress(FileError, MismatchError), checkpoint_at(self.source) as model:
+            model.require_whole()
+            size = sum(path.stat().st_size for path in set(model.paths)) - model.trailing
+            other |= (
+                size != sum(member.size for member in self.header.members) and 2 * shared <= telling.sum()
+            )
+        if other:
+            raise MismatchError(
+                f"{self.parity.label} is the parity of another model than {self.source.label}, unless that is "
+                "wholly overwritten; give the parity that `protect` made for it"
+            )
+
+    def _scanned(self) -> list[TensorReport]:
+        with suppress(FileError, MismatchError), checkpoint_at(self.source) as model:
+            return [scan(model, name) for name in model.tensors]
+        return []
+
+
+@contextmanager
+def open_protected(source: Source, parity: PathLike) -> Iterator[Protected]:
+    with located(parity) as parity_source:
+        yield Protected(source, parity_source, *read_parity(parity_source))
+
+
+def _correct(shared: tuple[ReedSolomon, Grid, Grid], columns: range) -> tuple[Array, list[int]] | None:
+    """The rows of a stripe that had errors, corrected, and their numbers."""
+    code, data, checks = shared
+    symbols = data.read(columns)
+    rows = code.correct(symbols, checks.read(columns))
+    return None if rows is None else (symbols[rows], rows.tolist())
