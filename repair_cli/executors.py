@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from repair_cli.options import require
@@ -63,6 +64,8 @@ def executor_for(
     require(jobs is None or jobs >= 1, f"--jobs must be at least 1, not {jobs}")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     jobs = min(jobs or cores, cores)
+    # Once glibc has freed a block this large it keeps smaller ones for reuse, and blocks stop faulting pages in.
+    np.empty(30_000_000, np.uint8)
     with threadpool_limits(1):
         if scheduler is not None:
             from repair_cli.cluster import connect
@@ -90,7 +93,5 @@ def executor_for(
 
 
 def _start_worker() -> None:
-    import numpy  # noqa: F401  (BLAS must be loaded before it can be limited)
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threadpool_limits(1)

@@ -1,5 +1,6 @@
 """The `model-repair` command. Each subcommand parses, makes one library call, and prints."""
 
+import gc
 import os
 import signal
 import sys
@@ -72,11 +73,16 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    # Each of our tasks uses one BLAS thread. Said before NumPy loads, that saves starting the others.
+    if sys.argv[1:2] != ["train"]:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # start-up makes many objects and no garbage
     signal.signal(signal.SIGTERM, _terminate)
     code = run(sys.argv[1:])
     if code in (CANNOT_RUN, INTERRUPTED, PIPE_CLOSED):
         # All is cleaned up. Leaving normally would wait for running solves, and flush a broken stream again.
         os._exit(code)
+    gc.freeze()
     sys.exit(code)
 
 

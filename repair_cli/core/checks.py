@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from repair_cli.core.floats import Array, rms
+from repair_cli.core.floats import Array, largest, rms
 from repair_cli.core.tolerance import Tolerance
 
 DIRECTIONS = 16
@@ -19,13 +19,13 @@ _NAME_BITS = np.uint64(DIRECTIONS - 1)
 def check_numbers(units: Array) -> Array:
     """(units, p) in float64 -> (units, 2)."""
     projections = units @ _directions(units.shape[1]).T
-    largest = np.abs(projections).argmax(axis=1)
-    bits = projections[np.arange(len(units)), largest].view(np.uint64)
-    named = ((bits & ~_NAME_BITS) | largest.astype(np.uint64)).view(np.float64)
+    chosen = np.abs(projections).argmax(axis=1)
+    bits = projections[np.arange(len(units)), chosen].view(np.uint64)
+    named = ((bits & ~_NAME_BITS) | chosen.astype(np.uint64)).view(np.float64)
     return np.column_stack([np.linalg.norm(units, axis=1), named])
 
 
-def matches(units: Array, recorded: Array, tolerance: Tolerance, drift: Array) -> Array:
+def matches(units: Array, recorded: Array, tolerance: Tolerance, drift: Array | float) -> Array:
     """Whether each unit has its recorded check numbers, to within what rounding and `drift` can move them."""
     root = np.sqrt(units.shape[1])
     length, projection = recorded.T
@@ -34,7 +34,7 @@ def matches(units: Array, recorded: Array, tolerance: Tolerance, drift: Array) -
     relative = 4 * tolerance.eps + 12 * drift
     floor = tolerance.tiny * root
     # Errors add up in a projection, but average out in the length.
-    peak = np.minimum(np.abs(units).max(axis=1), length)
+    peak = np.minimum(largest(units), length)
     same_length = np.abs(rms(units)[:, 0] * root - length) <= relative * (
         peak + floor + relative * length / 16
     )

@@ -9,12 +9,13 @@ import numpy as np
 
 from repair_cli.core.block import Block
 from repair_cli.core.checks import matches
-from repair_cli.core.floats import Array, rms, widen
+from repair_cli.core.floats import Array, count, rms, widen
 from repair_cli.core.proof import Proof, prove, screen
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.solvers import SOLVERS, Stage
 from repair_cli.core.tolerance import Tolerance
 
+CACHED = 1 << 17  # values worked on together: a few float64 copies stay in the cache
 PATIENCE = 2  # units that may defeat every stage before the rest of a block is left untried
 
 
@@ -71,8 +72,9 @@ class Outcome:
 
 def decode(decoder: Decoder, units: Units) -> Outcome:
     weights = widen(units.weights)
-    count = len(weights)
-    outcome = Outcome(np.full(count, State.UNTRIED), np.zeros(count), np.zeros(weights.shape, bool), weights)
+    outcome = Outcome(
+        np.full(len(weights), State.UNTRIED), np.zeros(len(weights)), np.zeros(weights.shape, bool), weights
+    )
     with np.errstate(
         all="ignore"
     ):  # damage brings every kind of overflow, and the proof rejects what it spoils
@@ -88,37 +90,46 @@ class _Attempt:
         self.checks = units.checks
 
     def run(self, decoder: Decoder) -> None:
-        state, solver = self.outcome.state, SOLVERS[decoder.solver]
+        state = self.outcome.state
         state[state == State.UNPROVEN] = State.UNTRIED
-        self._screen()
+        step = max(CACHED // self.space.width, 1)
+        for start in range(0, len(state), step):
+            self._screen(slice(start, start + step))
         rows = np.flatnonzero((state == State.UNTRIED) | (state == State.ERASED))
-        if not len(rows):
-            return
+        for part in np.array_split(rows, max(len(rows) // max(step, 32), 1)):
+            if len(part) and not self._gives_up(decoder):
+                self._solve(decoder, part)
+
+    def _gives_up(self, decoder: Decoder) -> bool:
+        return not decoder.exhaustive and (self.outcome.state == State.UNPROVEN).sum() >= PATIENCE
+
+    def _solve(self, decoder: Decoder, rows: Array) -> None:
+        state, solver = self.outcome.state, SOLVERS[decoder.solver]
         block = Block.of(
             self.space, self.outcome.weights[rows], None if self.offset is None else self.offset[rows]
         )
-        enough = (block.usable & self.space.live).sum(axis=1) > self.space.rank
+        enough = count(block.usable & self.space.live) > self.space.rank
         state[rows] = np.where(enough, State.UNTRIED, State.ERASED)
         self._accept_zeros(rows)
 
         self._try(solver.cheap, block, rows, np.arange(len(rows)))
         left = np.flatnonzero(state[rows] == State.UNTRIED)
         for start in range(0, len(left), PATIENCE):
-            if not decoder.exhaustive and (state == State.UNPROVEN).sum() >= PATIENCE:
+            if self._gives_up(decoder):
                 break
             group = left[start : start + PATIENCE]
             self._try(solver.costly, block, rows, group)
             state[rows[group][state[rows[group]] == State.UNTRIED]] = State.UNPROVEN
 
-    def _screen(self) -> None:
-        outcome = self.outcome
-        clean = screen(self.space, outcome.weights, self.offset, self.tolerance) & ~outcome.proven
-        rows = np.flatnonzero(clean)
-        outcome.drift[rows] = self.tolerance.typical
-        outcome.state[rows] = State.INTACT
-        if self.checks is not None and len(rows):
-            doubted = ~matches(outcome.weights[rows], self.checks[rows], self.tolerance, outcome.drift[rows])
-            outcome.state[rows[doubted]] = State.UNTRIED
+    def _screen(self, span: slice) -> None:
+        weights, state, typical = self.outcome.weights[span], self.outcome.state[span], self.tolerance.typical
+        clean = screen(
+            self.space, weights, None if self.offset is None else self.offset[span], self.tolerance
+        )
+        clean &= state > State.REPAIRED
+        if self.checks is not None and clean.any():
+            clean &= matches(weights, self.checks[span], self.tolerance, typical)
+        state[clean], self.outcome.drift[span][clean] = State.INTACT, typical
 
     def _accept_zeros(self, rows: Array) -> None:
         """A unit of mostly zeros may have been all zeros. Only its check numbers can vouch for that."""
@@ -180,7 +191,7 @@ class _Attempt:
 
 def _pruned(stored: Array, restored: Array, damaged: Array) -> Array:
     zeroed = damaged & (stored == 0)
-    pruned = zeroed.sum(axis=1) >= 8
+    pruned = count(zeroed) >= 8
     for unit in np.flatnonzero(pruned):
         kept = np.abs(stored[unit, ~damaged[unit] & (stored[unit] != 0)])
         pruned[unit] = np.abs(restored[unit, zeroed[unit]]).max() < np.quantile(kept, 0.1)

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from repair_cli.core.floats import Array
+from repair_cli.core.floats import Array, count
 from repair_cli.core.rowspace import RowSpace
 
 ACCIDENT = 1e-9  # the most chance allowed, for each unit, that damage imitates a codeword
@@ -28,14 +28,14 @@ def convincing(usable: Array, agreeing: Array, rank: int, chance: Array) -> Arra
 
 def near_miss_rate(ratio: Array, usable: Array) -> Array:
     """The chance of agreeing by accident, from the density of residuals just outside the tolerance."""
-    agreeing = (ratio <= 1).sum(axis=1)
-    densities = [((ratio <= reach).sum(axis=1) - agreeing) / (reach - 1) for reach in (2, 16)]
+    agreeing = _within(ratio, 1)
+    densities = [(_within(ratio, reach) - agreeing) / (reach - 1) for reach in (2, 16)]
     return np.maximum(*densities) / np.maximum(usable, 1)
 
 
 def blurred(ratio: Array) -> Array:
     """Whether residuals crowd just outside the tolerance, as the tail of the agreeing ones would."""
-    agreeing, near, far = ((ratio <= reach).sum(axis=1) for reach in (1, 4, 16))
+    agreeing, near, far = (_within(ratio, reach) for reach in (1, 4, 16))
     close, further = near - agreeing, far - near
     return (close > agreeing / 50) & (close > 3 * further + 5 * np.sqrt(close))
 
@@ -94,6 +94,10 @@ def _survives(basis: Array, leverage: Array, inverse: Array, removals: int, leas
             return False
         picks = (slack / (1 - leverage)).argmin(axis=1)
     return True
+
+
+def _within(ratio: Array, reach: float) -> Array:
+    return count(ratio <= reach)
 
 
 @lru_cache(maxsize=4)

@@ -19,30 +19,47 @@ class Fit:
 
 def least_squares(space: RowSpace, target: Array, chosen: Array, accuracy: float) -> Fit:
     """Solve the normal equations in float32, and refine in float64 to a relative `accuracy`."""
-    inverse = np.linalg.inv(_ridged(space.grams(chosen.astype(np.float32))))
+    inverse = _inverted(_ridged(space.grams(chosen.astype(np.float32))))
     precise = inverse.astype(np.float64)
+    # What is left after a step is the step times the share of the ridge in the Gram matrix.
+    flat = inverse.reshape(len(inverse), -1)
+    contraction = 3 * RIDGE * np.sqrt(np.vecdot(flat, flat))
     coefficients = np.zeros((len(target), space.rank))
     residual = target * chosen
     for _ in range(8):
         step = (precise @ (residual @ space.basis.T)[:, :, None])[:, :, 0]
         coefficients += step
         values = coefficients @ space.basis
-        # What is left after a step is the step times the share of the ridge in the Gram matrix.
-        left = np.abs(step).max(axis=1) * 4 * RIDGE * np.abs(np.trace(precise, axis1=1, axis2=2))
-        settled = left <= accuracy * np.abs(coefficients).max(axis=1)
+        settled = np.abs(step).max(axis=1) * contraction <= accuracy * np.abs(coefficients).max(axis=1)
         if settled.all():
             break
         np.subtract(target, values, out=residual)
         residual *= chosen
-    spanned = np.abs(inverse).max(axis=(1, 2)) * space.rank < 0.5 / RIDGE
-    return Fit(values, inverse, spanned & settled)
+    return Fit(values, inverse, settled & (contraction < 0.5))
 
 
 def weighted_correction(space: RowSpace, residual: Array, weights: Array) -> Array:
-    """The weighted least-squares fit to a residual of the size of rounding, for which float32 is enough."""
+    """The weighted least-squares fit to a residual of the size of rounding, for which float32 weights do."""
     moments = (residual * weights) @ space.basis.T
-    grams = _ridged(space.grams(weights.astype(np.float32)))
+    grams = _ridged(space.grams(weights))
     return np.linalg.solve(grams, moments[:, :, None])[:, :, 0] @ space.basis
+
+
+def _inverted(grams: Array) -> Array:
+    """Under light damage a Gram matrix is near a multiple of the identity, and a series beats LAPACK threefold.
+
+    With E = I - G / c, the inverse is (I + E)(I + E^2)(I + E^4)(I + E^8) / c, to within E^16.
+    """
+    identity = np.eye(grams.shape[1], dtype=grams.dtype)
+    level = np.einsum("uii->u", grams)[:, None, None] / np.float32(len(identity))
+    power = identity - grams / level
+    inverse = (identity + power) / level
+    for _ in range(3):
+        power = power @ power
+        inverse += inverse @ power
+    slow = ~(np.einsum("uij,uij->u", power, power) < RIDGE)
+    inverse[slow] = np.linalg.inv(grams[slow])
+    return inverse
 
 
 def _ridged(grams: Array) -> Array:

@@ -2,33 +2,40 @@
 
 from typing import Any
 
-import ml_dtypes
 import numpy as np
 from numpy.typing import NDArray
+
+from repair_cli.options import DTYPES
 
 Array = NDArray[Any]
 DType = np.dtype[Any]
 
-FLOATS: dict[str, DType] = {
-    "float64": np.dtype(np.float64),
-    "float32": np.dtype(np.float32),
-    "float16": np.dtype(np.float16),
-    "bfloat16": np.dtype(ml_dtypes.bfloat16),
-}
+FLOAT64, FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+
+
+def named_type(name: str) -> DType:
+    """ml_dtypes adds bfloat16 and float8 to NumPy. It takes half a second to load, so it waits until needed."""
+    if name.startswith(("bfloat", "float8")):
+        import ml_dtypes  # noqa: F401
+    return np.dtype(name)
+
+
+def is_extension(dtype: DType) -> bool:
+    return dtype.type.__module__ == "ml_dtypes"
 
 
 def is_weight_type(dtype: DType) -> bool:
-    return dtype in FLOATS.values()
+    return dtype.name in DTYPES
 
 
 def epsilon(dtype: DType) -> float:
     """One rounding step, relative to the value."""
-    return float(ml_dtypes.finfo(dtype).eps)
+    return 2.0**-7 if is_extension(dtype) else float(np.finfo(dtype).eps)
 
 
 def smallest_normal(dtype: DType) -> float:
-    """The magnitude below which the rounding step stops shrinking."""
-    return float(ml_dtypes.finfo(dtype).smallest_normal)
+    """The magnitude below which the rounding step stops shrinking. bfloat16 has the range of float32."""
+    return float(np.finfo(FLOAT32 if is_extension(dtype) else dtype).smallest_normal)
 
 
 def within_rounding(dtype: DType) -> float:
@@ -46,7 +53,7 @@ def cast(values: Array, dtype: DType) -> Array:
 
 
 def widen(values: Array) -> Array:
-    return cast(values, FLOATS["float64"])
+    return cast(values, FLOAT64)
 
 
 def differs(left: Array, right: Array) -> Array:
@@ -58,3 +65,13 @@ def differs(left: Array, right: Array) -> Array:
 def rms(values: Array) -> Array:
     """Root mean square of each row: (units, p) -> (units, 1)."""
     return np.sqrt(np.vecdot(values, values) / values.shape[1])[:, None]
+
+
+def largest(values: Array) -> Array:
+    """The largest magnitude in each row: (units, p) -> (units,)."""
+    return np.maximum(values.max(axis=1), -values.min(axis=1))
+
+
+def count(mask: Array) -> Array:
+    """How many are true in each row, several times faster than `sum`."""
+    return np.bitwise_count(np.packbits(mask, axis=1)).sum(axis=1, dtype=np.intp)

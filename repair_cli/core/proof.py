@@ -8,7 +8,7 @@ import numpy as np
 from repair_cli.core import evidence
 from repair_cli.core.block import Block, sizes
 from repair_cli.core.fitting import Fit, least_squares, weighted_correction
-from repair_cli.core.floats import Array
+from repair_cli.core.floats import Array, count, largest
 from repair_cli.core.rowspace import UNCHECKED, RowSpace
 from repair_cli.core.tolerance import Tolerance, first_gap
 
@@ -28,22 +28,24 @@ class Proof:
 
 def screen(space: RowSpace, weights: Array, offset: Array | None, tolerance: Tolerance) -> Array:
     """Which units one projection shows to be clean. The others need a closer look, and may be clean too."""
-    scaled = weights / space.scale
-    residual = scaled if offset is None else scaled - offset / space.scale
-    size, magnitude = sizes(space, scaled, tolerance.tiny)
+    if not space.checkable:
+        return np.zeros(len(weights), bool)
+    residual = weights * (1 / space.scale)
+    size, magnitude = sizes(space, residual, tolerance.tiny)
+    if offset is not None:
+        residual -= offset / space.scale
     residual -= space.project(residual)
-    np.abs(residual, out=residual)
     # A value pulls its own fit towards it, and shows only 1 - leverage of its error.
-    residual /= np.maximum(1 - space.leverage, 1e-300)
+    residual *= 1 / (1 - space.leverage)
+    np.abs(residual, out=residual)
     clean = (residual <= tolerance.alarm(size, magnitude, tolerance.typical)).all(axis=1)
     clean &= np.isfinite(magnitude[:, 0])
-    if not clean.any() or not space.checkable:
-        return np.zeros_like(clean)
-    if not weights.all():
-        clean &= ((weights != 0) | ~space.live).all(axis=1)
+    if not clean.any():
+        return clean
+    if (zeros := weights == 0).any():
+        clean &= ~(zeros & space.live).any(axis=1)
+    promised = tolerance.promise(tolerance.typical) * (largest(weights) + tolerance.tiny)
     alarm = tolerance.alarm(magnitude, magnitude, tolerance.typical)[:, 0]
-    largest = np.maximum(weights.max(axis=1), -weights.min(axis=1)) + tolerance.tiny
-    promised = tolerance.promise(tolerance.typical) * largest
     coarse = np.flatnonzero(clean & (alarm * space.scale.max() > promised))
     clean[coarse] = (residual[coarse] * space.scale).max(axis=1) <= promised[coarse] / 2
     live = np.array([space.live.sum()])
@@ -64,11 +66,12 @@ def prove(space: RowSpace, block: Block, candidate: Array, tolerance: Tolerance)
         agreeing = trial.ratio <= 1
         # Bad values among the chosen spoil the fit everywhere, which looks like drift until they are trimmed.
         believed = (trial.drift <= 2 * tolerance.typical) | (trial.drift >= 0.7 * earlier_drift)
-        complete = agreeing.sum(axis=1) <= 1.05 * chosen.sum(axis=1)
+        complete = count(agreeing) <= 1.05 * count(chosen)
         settled = believed[:, 0] & (agreeing >= chosen).all(axis=1) & (complete | (remaining == 0))
         if settled.any():
             yield trial.judge(units, settled)
-        rest = np.flatnonzero(~settled & trial.fit.determined)
+        if not len(rest := np.flatnonzero(~settled & trial.fit.determined)):
+            return
         standard = trial.residual[rest] / np.sqrt(1 + trial.uncertainty[rest])
         gap, magnitude, drift = _gap(space, standard), trial.magnitude[rest], trial.drift[rest]
         rounding = magnitude * (tolerance.eps + 8 * drift)
@@ -119,27 +122,35 @@ class _Trial:
         if tolerance.learns:
             drift = tolerance.drift((residual / (np.sqrt(1 + uncertainty) * magnitude))[:, space.live])
         allowed = tolerance.agreement(size, magnitude, drift, uncertainty)
-        measures = (leverage, uncertainty, residual, size, magnitude, drift, allowed, residual / allowed)
+        measures = (
+            leverage,
+            uncertainty,
+            residual,
+            size,
+            magnitude,
+            drift,
+            allowed,
+            (residual / allowed).astype(np.float32),
+        )
         return cls(space, block, tolerance, chosen, fit, *measures)
 
     def judge(self, units: Array, settled: Array) -> Proof:
         space, tolerance = self.space, self.tolerance
         weights = (self.fit.values + self.block.offset) * space.scale
-        largest = np.abs(weights).max(axis=1, keepdims=True) + tolerance.tiny
-        promised = tolerance.promise(self.drift) * largest / space.scale
+        promised = tolerance.promise(self.drift) * (largest(weights)[:, None] + tolerance.tiny) / space.scale
         # A value may hide an error as large as its tolerance, so no tolerance may pass what we promise.
         share = self.allowed / promised
         proven = settled & self.fit.determined & (share.max(axis=1) <= 1)
 
         ratio = self.ratio if space.live.all() else self.ratio[:, space.live]
-        usable = (self.block.usable & space.live).sum(axis=1)
-        agreeing = (self.chosen & space.live).sum(axis=1)
+        usable = count(self.block.usable & space.live)
+        agreeing = count(self.chosen & space.live)
         blind_guess = np.minimum(self.allowed.mean(axis=1) / self.magnitude[:, 0], 1 / 32)
         near_miss = evidence.near_miss_rate(ratio, usable)
         chance = np.maximum(near_miss, blind_guess)
         proven &= evidence.convincing(usable, agreeing, space.rank, chance)
         rows = np.flatnonzero(proven)
-        needed = evidence.witnesses_needed(1 - (ratio <= 1).sum(axis=1) / np.maximum(usable, 1), near_miss)
+        needed = evidence.witnesses_needed(1 - count(ratio <= 1) / np.maximum(usable, 1), near_miss)
         # A value that keeps a slack s can hide 1 / sqrt(s) times the tolerance.
         least_slack = np.maximum((2 * share.mean(axis=1)) ** 2, UNCHECKED)
         measures = (self.chosen, self.leverage, self.fit.inverse, needed, least_slack)
@@ -161,7 +172,8 @@ class _Trial:
         if (drift > self.tolerance.eps).all():
             return values
         floor = 1 / 32 + 5 * drift / self.tolerance.eps
-        weights = self.chosen[rows] / (1 + (self.size[rows] / (self.magnitude[rows] * floor)) ** 2)
+        coarseness = (self.size[rows] / (self.magnitude[rows] * floor)).astype(np.float32)
+        weights = self.chosen[rows] / (1 + coarseness * coarseness)
         correction = weighted_correction(self.space, self.block.target[rows] - values, weights)
         correction *= (np.abs(correction) <= self.allowed[rows]).all(axis=1, keepdims=True)
         return values + correction

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from repair_cli.core.floats import Array
+from repair_cli.core.floats import Array, largest
 
 TABLE_LIMIT = 4_000_000  # entries in the table of pairwise products
 COLUMNS_AT_ONCE = 2048
@@ -28,7 +28,7 @@ class RowSpace:
         length. Weights that sit on an offset are all as large as the offset, and are best left alone.
         """
         rows = design.astype(np.float64)
-        peak = np.maximum(rows.max(axis=1, initial=0), -rows.min(axis=1, initial=0))
+        peak = largest(rows)
         rows /= np.where(peak > 0, peak, 1)[:, None]
         length = np.sqrt(np.einsum("ij,ij->j", rows, rows))
         scale = np.ones_like(length)
@@ -110,7 +110,7 @@ class RowSpace:
     def _tabulates(self, batch: Array) -> bool:
         """With the products of all pairs of rows in a table, a whole block costs one matrix product."""
         fits = self.rank * (self.rank + 1) // 2 * self.width <= TABLE_LIMIT
-        return fits and len(batch) >= 16 and batch.dtype == np.float32
+        return fits and len(batch) >= 6 and batch.dtype == np.float32
 
     @cached_property
     def _products(self) -> Array:

@@ -43,13 +43,15 @@ class Tolerance:
     def agreement(self, size: Array, magnitude: Array, drift: Array, uncertainty: Array) -> Array:
         """The largest residual of an undamaged value whose fit has `uncertainty` times its own variance."""
         drift = _reach(drift)
-        of_the_fit = np.sqrt(uncertainty) * (magnitude * (6 * np.hypot(ROUNDING_RMS * self.eps, drift)))
-        return of_the_fit + size * (self.eps / 2 + 3 * drift) + magnitude * (self.eps / 4 + 5 * drift)
+        allowed = np.sqrt(uncertainty) * (magnitude * (6 * np.hypot(ROUNDING_RMS * self.eps, drift)))
+        allowed += size * (self.eps / 2 + 3 * drift)
+        allowed += magnitude * (self.eps / 4 + 5 * drift)
+        return allowed
 
     def alarm(self, size: Array, magnitude: Array, drift: Array | float) -> Array:
         """The residual that makes a unit damaged. It is wider than `agreement`, so that a repair verifies."""
         drift = _reach(drift)
-        return size * (self.eps + 8 * drift) + magnitude * (2 * self.eps + 16 * drift)
+        return (size + 2 * magnitude) * (self.eps + 8 * drift)
 
     def promise(self, drift: Array | float) -> Array | float:
         """The most that a proven value differs from the original, relative to its unit's largest weight."""
@@ -95,15 +97,18 @@ def _widest_cluster(residuals: Array, limit: float) -> Array:
     return (top * np.sqrt(mean_square) * ends.any(axis=1))[:, None]
 
 
-def first_gap(residuals: Array, rank: int) -> Array:
+def first_gap(residuals: Array, rank: int, fewest: int = 6) -> Array:
     """Where the narrowest cluster of residuals ends: (units, p) -> (units, 1). Infinite ones are left out.
 
-    Any `rank` values can be fitted exactly, so that many of the smallest say nothing.
+    Any `rank` values can be fitted exactly, so that many of the smallest say nothing. The cluster has `fewest` more.
     """
-    ordered = np.sort(residuals, axis=1)[:, rank:]
-    ordered = np.pad(ordered, ((0, 0), (0, 1)), constant_values=np.inf)
-    eight_medians = 8 * np.repeat(ordered[:, : ordered.shape[1] // 2 + 1], 2, axis=1)[:, : ordered.shape[1]]
-    ends = ordered > eight_medians
-    ends[:, : max(8, rank // 2)] = False
-    ends |= np.isinf(ordered)
-    return np.take_along_axis(ordered, np.maximum(ends.argmax(axis=1) - 1, 0)[:, None], axis=1)
+    ordered = np.sort(residuals.astype(np.float32), axis=1)[:, rank:]
+    ends = np.ones((len(ordered), ordered.shape[1] + 1), bool)
+    for parity in (0, 1):  # a residual ends the cluster if it is over 8 times the median of those before it
+        later = ordered[:, parity::2]
+        ends[:, parity:-1:2] = later > 8 * ordered[:, : later.shape[1]]
+    ends[:, :fewest] = False
+    ends[:, :-1] |= np.isinf(ordered)
+    ends[:, -1] = True
+    last = np.take_along_axis(ordered, np.maximum(ends.argmax(axis=1) - 1, 0)[:, None], axis=1)
+    return last.astype(np.float64) * (1 + 1e-6)

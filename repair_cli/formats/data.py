@@ -9,7 +9,7 @@ from tokenize import TokenError
 
 import numpy as np
 
-from repair_cli.core.floats import FLOATS, Array, cast, is_weight_type, widen
+from repair_cli.core.floats import FLOAT32, FLOAT64, Array, cast, is_weight_type, widen
 from repair_cli.errors import FileError, listing
 from repair_cli.formats.checkpoint import open_file
 from repair_cli.formats.recognise import recognise
@@ -33,7 +33,7 @@ class DataFile:
                 f"the inputs in {self._label} have shape {values.shape}; save them as (samples, features)"
             )
         narrow = values.dtype.itemsize <= 2 or (values.dtype.kind == "f" and values.dtype.itemsize == 4)
-        return cast(values, FLOATS["float32" if narrow else "float64"]).reshape(len(values), -1)
+        return cast(values, FLOAT32 if narrow else FLOAT64).reshape(len(values), -1)
 
     def responses(self, key: str | None, samples: int) -> Array:
         """(samples, outputs). Integers stay integers: they are class labels."""

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
-import ml_dtypes
 import numpy as np
 
-from repair_cli.core.floats import Array, DType
+from repair_cli.core.floats import Array, DType, is_extension, named_type
 from repair_cli.errors import FileError, UnsupportedError
+from repair_cli.formats.safetensors_file import CODES
 from repair_cli.formats.tensors import Index, Tensor, TensorFile, lost
 
 _FAILURES = (OSError, RuntimeError, ValueError, KeyError, TypeError, OverflowError)  # h5py raises them all
@@ -186,7 +186,7 @@ def save(path: Path, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -
 
 def _dataset(file: h5py.File, tensor: Tensor) -> h5py.Dataset:
     """Types that HDF5 lacks are stored as Keras stores them: opaque, with their name in an attribute."""
-    foreign = tensor.dtype.type.__module__ == "ml_dtypes"
+    foreign = is_extension(tensor.dtype)
     try:
         dataset = file.create_dataset(
             tensor.name, tensor.shape, f"V{tensor.dtype.itemsize}" if foreign else tensor.dtype
@@ -203,9 +203,9 @@ def _dataset(file: h5py.File, tensor: Tensor) -> h5py.Dataset:
 def _value_type(dataset: h5py.Dataset) -> DType:
     if dataset.dtype.kind == "V":
         name = _texts(dataset.attrs, ["dtype"]).get("dtype", "")
-        if name.startswith(("bfloat16", "float8_")) and hasattr(ml_dtypes, name):
-            dtype = np.dtype(getattr(ml_dtypes, name))
-            if dtype.itemsize == dataset.dtype.itemsize:
+        if name in CODES:
+            dtype = named_type(name)
+            if is_extension(dtype) and dtype.itemsize == dataset.dtype.itemsize:
                 return dtype
     return dataset.dtype.newbyteorder("=")
 

@@ -92,7 +92,7 @@ class Draft(WritableStore):
         if self._converts:
             unfit = [name for file in model.files.values() for name in file.unconvertible()]
             if self._format == "safetensors":
-                unfit += [name for name, tensor in model.tensors.items() if tensor.dtype not in CODES]
+                unfit += [name for name, tensor in model.tensors.items() if tensor.dtype.name not in CODES]
             if unfit:
                 raise UsageError(
                     f"{listing(unfit)} cannot be converted; write the model in the form it came in"

@@ -12,30 +12,25 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import ml_dtypes
 import numpy as np
 
-from repair_cli.core.floats import Array
+from repair_cli.core.floats import Array, named_type
 from repair_cli.errors import FileError
 from repair_cli.formats.tensors import LOST, Index, Tensor, TensorFile, as_bytes
 
 HEADER_LIMIT = 100_000_000
-_TYPES: dict[str, Any] = {
-    "BOOL": np.bool_,
-    **{f"{kind}{bits}": f"{kind.lower()}{bits // 8}" for kind in "UI" for bits in (8, 16, 32, 64)},
-    "F16": np.float16,
-    "BF16": ml_dtypes.bfloat16,
-    "F32": np.float32,
-    "F64": np.float64,
-    "C64": np.complex64,
-    "F8_E4M3": ml_dtypes.float8_e4m3fn,
-    "F8_E5M2": ml_dtypes.float8_e5m2,
-    "F8_E4M3FNUZ": ml_dtypes.float8_e4m3fnuz,
-    "F8_E5M2FNUZ": ml_dtypes.float8_e5m2fnuz,
-    "F8_E8M0": ml_dtypes.float8_e8m0fnu,
+_TYPES = {
+    "BOOL": "bool",
+    **{f"{kind[0].upper()}{bits}": f"{kind}{bits}" for kind in ("uint", "int") for bits in (8, 16, 32, 64)},
+    **{f"F{bits}": f"float{bits}" for bits in (16, 32, 64)},
+    **{f"F8_{form.upper()}": f"float8_{form}" for form in ("e5m2", "e4m3fnuz", "e5m2fnuz")},
+    "F8_E4M3": "float8_e4m3fn",
+    "F8_E8M0": "float8_e8m0fnu",
+    "BF16": "bfloat16",
+    "C64": "complex64",
 }
 _PACKED_BITS = {"F4": 4, "F6_E2M3": 6, "F6_E3M2": 6}  # several values to a byte; we see only the bytes
-CODES = {np.dtype(kind): code for code, kind in _TYPES.items()}
+CODES = {kind: code for code, kind in _TYPES.items()}
 
 
 class SafetensorsFile(TensorFile):
@@ -143,7 +138,11 @@ def create(path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -
     position = 0
     for tensor in sorted(tensors, key=lambda tensor: -tensor.dtype.itemsize):  # keeps each one aligned
         offsets = [position, position := position + tensor.nbytes]
-        header[tensor.name] = {"dtype": CODES[tensor.dtype], "shape": tensor.shape, "data_offsets": offsets}
+        header[tensor.name] = {
+            "dtype": CODES[tensor.dtype.name],
+            "shape": tensor.shape,
+            "data_offsets": offsets,
+        }
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-len(text) % 8)
     path.write_bytes(len(text).to_bytes(8, "little") + text)
@@ -167,7 +166,7 @@ def _tensor(name: str, entry: dict[str, Any], missing: int) -> Tensor:
         if spare:
             raise ValueError(f"{name} ends inside a byte")
         return Tensor(name, np.dtype(np.uint8), (count,), missing)
-    return Tensor(name, np.dtype(_TYPES[entry["dtype"]]), shape, missing)
+    return Tensor(name, named_type(_TYPES[entry["dtype"]]), shape, missing)
 
 
 def _counts(values: object) -> tuple[int, ...]:

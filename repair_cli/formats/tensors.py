@@ -11,7 +11,7 @@ import numpy as np
 
 from repair_cli.core.floats import Array, DType
 
-PIECE = 1 << 21  # values
+PIECE = 1 << 19  # values
 LOST = 0xFF  # stands in for bytes that cannot be read; it is NaN in every weight type
 
 Index = tuple[slice, ...]

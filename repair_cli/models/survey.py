@@ -7,7 +7,7 @@ import numpy as np
 
 from repair_cli.core.block import sizes
 from repair_cli.core.decode import PATIENCE, Code, Decoder, Outcome, Units, decode
-from repair_cli.core.floats import FLOATS, Array, DType, cast, epsilon, rms, widen
+from repair_cli.core.floats import FLOAT32, FLOAT64, Array, DType, cast, epsilon, rms, widen
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.tolerance import ARITHMETIC, Tolerance
 from repair_cli.formats.design_file import Layer
@@ -122,18 +122,18 @@ class Survey:
     def _dtype(self, view: View) -> DType:
         """The type whose rounding the weights carry. A float64 file often holds float32 weights."""
         dtype = view.tensor.dtype
-        if dtype == FLOATS["float64"]:
+        if dtype == FLOAT64:
             sample = view.read(self.model, view.sample()[0])
             sample = sample[(np.abs(sample) > 1e-30) & np.isfinite(sample)]
-            exact = sample[cast(sample, FLOATS["float32"]) == sample]
+            exact = sample[cast(sample, FLOAT32) == sample]
             if self.layer.drift_limit != 0 and len(np.unique(exact)) > max(0.05 * len(sample), 8):
-                return FLOATS["float32"]
+                return FLOAT32
         return dtype
 
     def _exact_drift(self, view: View, space: RowSpace) -> float:
         """The most drift that is still rounding: of our arithmetic, of training, and of repaired earlier layers."""
         dtype = self._dtype(view)
-        training = FLOAT64_DRIFT if dtype == FLOATS["float64"] else FLOAT32_DRIFT
+        training = FLOAT64_DRIFT if dtype == FLOAT64 else FLOAT32_DRIFT
         if self.layer.drift_limit is not None:
             training = min(self.layer.drift_limit, training)
         inherited = self.features.inherited
@@ -169,7 +169,7 @@ class Survey:
         approximate = most > exact or self.layer.fit == "approximate" or self.features.approximate
         limit = code.tolerance.limit
         if not approximate:
-            seen = WORST_UNIT * max(high, 3 * median, min(code.tolerance.eps, epsilon(FLOATS["float32"])))
+            seen = WORST_UNIT * max(high, 3 * median, min(code.tolerance.eps, epsilon(FLOAT32)))
             recorded = self.layer.drift_limit
             limit = max(exact, recorded) if recorded is not None else min(seen, WORST_UNIT * exact)
         elif not self.features.hidden or not _is_near(sample, outcome, exact):

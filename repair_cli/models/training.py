@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from repair_cli.core.checks import check_numbers
-from repair_cli.core.floats import FLOATS, Array, cast, widen
+from repair_cli.core.floats import Array, cast, named_type, widen
 from repair_cli.formats.data import VALUE_LIMIT
 from repair_cli.formats.design_file import Design, Fingerprint, Fit, Layer
 from repair_cli.formats.tensors import MemoryStore
@@ -105,7 +105,7 @@ def _train(
             if not (recipe.joint and together):
                 together = train_jointly(widen(inputs), starts[depth:], objective, recipe, progress)
             weights = together.pop(0)
-        stored = tensors[layer.weight] = cast(weights, FLOATS[recipe.dtype])
+        stored = tensors[layer.weight] = cast(weights, named_type(recipe.dtype))
         kept = np.isfinite(stored).all() and (stored.any() or not weights.any())
         require(
             kept, f"the weights of {layer.weight} are out of the range of {recipe.dtype}; use a wider --dtype"

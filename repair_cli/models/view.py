@@ -9,9 +9,9 @@ import numpy as np
 from repair_cli.core.floats import Array, cast, is_weight_type, widen
 from repair_cli.errors import MismatchError, listing
 from repair_cli.formats.design_file import Layer
-from repair_cli.formats.tensors import PIECE, Index, Store, Tensor, WritableStore
+from repair_cli.formats.tensors import Index, Store, Tensor, WritableStore
 
-BLOCK = 1 << 17  # values solved together: a float64 copy stays in the cache
+BLOCK = 1 << 19  # values in one task
 SAMPLE_RUNS, SAMPLE_RUN = 4, 6
 
 
@@ -37,13 +37,13 @@ class View:
 
     def spans(self) -> list[range]:
         """The blocks depend on the shape alone, so results cannot depend on the number of workers."""
-        step = min(max(BLOCK // self.width, min(16, 8 * BLOCK // self.width), 1), 256)
+        step = max(min(BLOCK // self.width, 512, max(self.units // 8, 32)), 1)
         return [range(start, min(start + step, self.units)) for start in range(0, self.units, step)]
 
     def blocks(self, store: Store) -> Iterator[Array]:
-        """The block of each span. Several are read at once, since a narrow slice of columns is slow to read."""
+        """The block of each span. Slices of columns are read several at once, since a narrow one is slow."""
         spans = self.spans()
-        together = max(2 * PIECE // (len(spans[0]) * self.width), 1)
+        together = 8 if self.layout == "in-out" else 1
         for first in range(0, len(spans), together):
             group = spans[first : first + together]
             slab = self.read(store, range(group[0].start, group[-1].stop))
@@ -53,7 +53,7 @@ class View:
         """A few runs of units from all over the layer."""
         if self.units <= SAMPLE_RUNS * SAMPLE_RUN:
             return [range(self.units)]
-        length = max(min(SAMPLE_RUN, 2 * BLOCK // self.width), 1)
+        length = max(min(SAMPLE_RUN, BLOCK // 2 // self.width), 1)
         starts = np.linspace(0, self.units - length, SAMPLE_RUNS).astype(int)
         return [range(start, start + length) for start in starts]
 

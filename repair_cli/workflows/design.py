@@ -11,7 +11,7 @@ import numpy as np
 from repair_cli import options
 from repair_cli.core.checks import check_numbers
 from repair_cli.core.decode import State
-from repair_cli.core.floats import FLOATS, Array, widen
+from repair_cli.core.floats import FLOAT32, Array, widen
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.errors import MismatchError
 from repair_cli.executors import executor_for
@@ -120,7 +120,7 @@ def _with_initial(built: Design, initial: Checkpoint, clean: Checkpoint | None, 
 def _unseen(built: Design, initial: Checkpoint | None) -> list[Outlook]:
     first, *later = built.layers
     found = chain(initial, built.layers, built.inputs.shape[1], initial.label)[0] if initial else []
-    units, dtype = (found[0].units, found[0].tensor.dtype) if found else (1, FLOATS["float32"])
+    units, dtype = (found[0].units, found[0].tensor.dtype) if found else (1, FLOAT32)
     outlooks = [outlook(first.weight, "unknown", RowSpace.of(built.inputs), units, dtype, UNSEEN)]
     return outlooks + [Outlook(name=layer.weight, repair="unknown", note=UNSEEN) for layer in later]
 

@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from repair_cli.core.floats import Array, cast, differs, is_weight_type
+from repair_cli.core.floats import Array, cast, differs, is_extension, is_weight_type
 from repair_cli.formats.design_file import Fingerprint
 from repair_cli.formats.tensors import Index, Store, Tensor, WritableStore, as_bytes
 from repair_cli.report import POSITIONS_LISTED, Status, TensorReport
@@ -42,7 +42,7 @@ def scan(model: Store, name: str) -> TensorReport:
     if tensor.missing:
         findings.count = -(-tensor.missing // tensor.dtype.itemsize)
         return findings.report(Status.UNREPAIRABLE, model.loss(name) or "")
-    floating = tensor.dtype.kind in "fc" or tensor.dtype.type.__module__ == "ml_dtypes"
+    floating = tensor.dtype.kind in "fc" or is_extension(tensor.dtype)
     zero = floating and tensor.size > 1 and len(tensor.shape) > 1
     for index in tensor.pieces():
         values = model.read(name, index)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from repair_cli.core.decode import State, Units, decode
-from repair_cli.core.floats import Array, cast, rms, widen
+from repair_cli.core.floats import Array, cast, largest, rms, widen
 from repair_cli.formats.tensors import Store, WritableStore
 from repair_cli.models.survey import Plan
 from repair_cli.report import POSITIONS_LISTED
@@ -132,10 +132,9 @@ def _mend_block(shared: tuple[Plan, Array | None], task: _Task) -> Swept:
     tally.suspect = int(np.maximum((~np.isfinite(outcome.weights[tried, :width])).sum(axis=1), 1).sum())
     if proven.any():
         good, drift = outcome.weights if proven.all() else outcome.weights[proven], outcome.drift[proven]
-        largest = np.maximum(good.max(axis=1), -good.min(axis=1))
         tolerance = plan.decoder.codes[0].tolerance
         tally.drift = float(drift.max())
-        tally.tolerance = float(np.max(tolerance.promise(drift) * (largest + tolerance.tiny)))
+        tally.tolerance = float(np.max(tolerance.promise(drift) * (largest(good) + tolerance.tiny)))
         if plan.approximate:
             tally.squared_error = float(np.sum((drift * rms(good)[:, 0]) ** 2))
     mended = task.weights if weights is None else weights

@@ -12,7 +12,7 @@ from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.tolerance import first_gap
 
 ROUNDS = 60
-DONE = 1e-5  # as far below the first window as float32 can follow
+DONE = 1e-4  # of the first window: the proof's own fit takes over from there
 FAR = 1e9  # outside every window
 
 
@@ -29,7 +29,7 @@ def from_smallest(space: RowSpace, block: Block, noise: float) -> Array:
 def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> Array:
     basis = space.single
     size = np.where(block.usable & space.live, np.abs(block.target), np.inf)
-    start = first_gap(size, passed_over)
+    start = first_gap(size, passed_over, max(8, passed_over // 2))
     start = np.where((start > 0) & np.isfinite(start), start, 1)
     residual = np.clip(block.target / start, -FAR, FAR).astype(np.float32)
     residual[np.isinf(size)] = FAR
