@@ -36,7 +36,7 @@ class ReedSolomon:
         # Each data symbol is scaled by its own number, so that errors in different rows are linearly
         # independent even if the data and the damage are both constant.
         stream = hashlib.shake_128(b"model-repair parity").digest(2 * data_rows * PERIOD)
-        self._multipliers = 1.0 + np.frombuffer(stream, "<u2").reshape(data_rows, PERIOD) % 1024
+        self._multipliers = 1 + np.frombuffer(stream, "<u2").reshape(data_rows, PERIOD).astype(np.int32) % 1024
 
     def encode(self, data: Array) -> Array:
         """(data rows, columns) symbols -> (check rows, columns) symbols.
@@ -55,7 +55,7 @@ class ReedSolomon:
                 return None
             rows, columns, values = errors[:, errors[0] < self.data_rows]
             columns += span.start
-            unscale = inverses()[self._multipliers[rows, columns % PERIOD].astype(np.intp)]
+            unscale = inverses()[self._multipliers[rows, columns % PERIOD]]
             data[rows, columns] = reduced(data[rows, columns] - values * unscale)
             changed[rows] = True
         return np.flatnonzero(changed)
@@ -63,9 +63,9 @@ class ReedSolomon:
     def _checks(self, data: Array) -> Array:
         sums = np.empty((self.check_rows, data.shape[1]))
         for start in range(0, data.shape[1], PERIOD):
-            scaled = data[:, start : start + PERIOD].astype(np.float64)
+            scaled = data[:, start : start + PERIOD].astype(np.int32)
             scaled *= self._multipliers[:, : scaled.shape[1]]
-            sums[:, start : start + PERIOD] = self._generator @ scaled
+            sums[:, start : start + PERIOD] = self._generator @ scaled.astype(np.float64)
         return reduced(sums.astype(np.int64))
 
     def _errors(self, syndromes: Array) -> Array | None:

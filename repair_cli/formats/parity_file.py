@@ -15,7 +15,7 @@ from repair_cli.formats.source import Source, stays_inside
 
 VERSION = 1
 SAMPLES = 32
-MOST_DATA_ROWS = 1024  # keeps the sums of the code under 2**53
+MOST_DATA_ROWS = 896  # longer codewords even out scattered damage, but each costs more checks to compute
 MOST_CHECK_ROWS = 128  # keeps encoding quick
 _START = struct.Struct("<8sHI")  # magic, version, length of the header
 _SHAPE = struct.Struct(f"<HHQ16s{2 * SAMPLES}sI")  # data rows, check rows, width, digest, samples, files
