@@ -7,15 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from repair_cli.errors import ModelRepairError
-from repair_cli.report import (
-    CorruptReport,
-    DesignReport,
-    ProtectReport,
-    Report,
-    Status,
-    TensorReport,
-    TrainReport,
-)
+from repair_cli.report import CorruptReport, DesignReport, ProtectReport, Report, Status, TensorReport, TrainReport
 
 if TYPE_CHECKING:
     from repair_cli.workflows.corrupt import corrupt

@@ -23,9 +23,7 @@ def connect(address: str) -> Iterator[Executor]:
         import distributed
         from distributed.comm.core import CommClosedError
     except ImportError as error:
-        raise UsageError(
-            "--scheduler needs Dask; in a clone of model-repair, run `pip install '.[dask]'`"
-        ) from error
+        raise UsageError("--scheduler needs Dask; in a clone of model-repair, run `pip install '.[dask]'`") from error
 
     logger = logging.getLogger("distributed")
     level = logger.level
@@ -59,7 +57,5 @@ def _client(address: str) -> Iterator["distributed.Client"]:
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError as error:
-            raise ModelRepairError(
-                f"the scheduler has no workers; start some with `dask worker {address}`"
-            ) from error
+            raise ModelRepairError(f"the scheduler has no workers; start some with `dask worker {address}`") from error
         yield client

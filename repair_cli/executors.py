@@ -54,9 +54,7 @@ class Executor:
 
 
 @contextmanager
-def executor_for(
-    jobs: int | None, scheduler: str | None = None, processes: bool = False
-) -> Iterator[Executor]:
+def executor_for(jobs: int | None, scheduler: str | None = None, processes: bool = False) -> Iterator[Executor]:
     """BLAS gets one thread a task: the cores are not oversubscribed, and no sum depends on their number.
 
     Threads suit large arrays, where NumPy releases the GIL; `processes` suit many small ones.

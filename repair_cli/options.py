@@ -21,6 +21,4 @@ def require(condition: object, message: str) -> None:
 
 
 def require_choice(option: str, value: str | None, choices: Collection[str]) -> None:
-    require(
-        value is None or value in choices, f"{option} cannot be {value!r}; choose from {', '.join(choices)}"
-    )
+    require(value is None or value in choices, f"{option} cannot be {value!r}; choose from {', '.join(choices)}")

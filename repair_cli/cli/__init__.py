@@ -58,8 +58,8 @@ def run(arguments: Sequence[str]) -> int:
         return _fail(f"{' '.join(error.format_message().split()).rstrip('.')}; see `{command} --help`")
     except ModelRepairError as error:
         return _fail(str(error))
-    except KeyboardInterrupt:
-        return INTERRUPTED
+    except KeyboardInterrupt as interrupt:
+        return TERMINATED if interrupt.args == (signal.SIGTERM,) else INTERRUPTED
     except BrokenPipeError:
         return PIPE_CLOSED
     except OSError as error:
@@ -67,9 +67,7 @@ def run(arguments: Sequence[str]) -> int:
     except Exception as error:
         if os.environ.get("MODEL_REPAIR_DEBUG"):
             raise
-        return _fail(
-            f"a bug stopped the command ({error!r}); set MODEL_REPAIR_DEBUG=1 for a traceback to report"
-        )
+        return _fail(f"a bug stopped the command ({error!r}); set MODEL_REPAIR_DEBUG=1 for a traceback to report")
 
 
 def main() -> NoReturn:
@@ -79,7 +77,7 @@ def main() -> NoReturn:
     gc.set_threshold(50_000)  # start-up makes many objects and no garbage
     signal.signal(signal.SIGTERM, _terminate)
     code = run(sys.argv[1:])
-    if code in (CANNOT_RUN, INTERRUPTED, PIPE_CLOSED):
+    if code in (CANNOT_RUN, INTERRUPTED, PIPE_CLOSED, TERMINATED):
         # All is cleaned up. Leaving normally would wait for running solves, and flush a broken stream again.
         os._exit(code)
     gc.freeze()
@@ -87,7 +85,7 @@ def main() -> NoReturn:
 
 
 def _terminate(number: int, frame: FrameType | None) -> NoReturn:
-    raise SystemExit(TERMINATED)  # unwinding removes the temporary files
+    raise KeyboardInterrupt(number)  # unwinding removes the temporary files
 
 
 def _fail(message: str) -> int:

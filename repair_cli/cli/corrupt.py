@@ -10,15 +10,11 @@ from repair_cli.cli import reports, shared
 @click.command("corrupt")
 @shared.model
 @click.option("-o", "--output", type=shared.FILE, required=True, help="The damaged copy, or -.")
-@click.option(
-    "--fraction", type=float, required=True, metavar="E", help="The chance that each value is hit, 0 to 1."
-)
+@click.option("--fraction", type=float, required=True, metavar="E", help="The chance that each value is hit, 0 to 1.")
 @click.option("--noise", type=click.Choice(options.NOISES), default="normal")
 @click.option("--mean", default=1.0, metavar="M", help="Centre of normal, cauchy and replace.")
 @click.option("--scale", default=1.0, metavar="S", help="Spread of normal, cauchy and replace.")
-@click.option(
-    "--tensor", "tensors", multiple=True, metavar="GLOB", help="Damage only these.  [default: all floats]"
-)
+@click.option("--tensor", "tensors", multiple=True, metavar="GLOB", help="Damage only these.  [default: all floats]")
 @shared.seed
 @shared.as_json
 def command(as_json: bool, **arguments: Any) -> None:

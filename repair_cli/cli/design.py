@@ -10,15 +10,11 @@ from repair_cli.cli import reports, shared, terminal
 @click.command("design")
 @click.argument("inputs", type=shared.FILE)
 @click.option("-o", "--output", type=shared.FILE, required=True, help="The design. It holds the inputs.")
-@click.option(
-    "--layer", "layers", multiple=True, required=True, metavar="WEIGHT[,BIAS]", help="In forward order."
-)
+@click.option("--layer", "layers", multiple=True, required=True, metavar="WEIGHT[,BIAS]", help="In forward order.")
 @click.option("--activation", type=shared.ACTIVATION, help="Between the layers.")
 @click.option("--init", type=shared.FILE, help="The initial or pretrained checkpoint. It is not copied.")
 @click.option("--model", type=shared.FILE, help="The clean model, to record its digests and check numbers.")
-@click.option(
-    "--layout", type=click.Choice(options.LAYOUTS), help="[default: found from the shapes and the fit]"
-)
+@click.option("--layout", type=click.Choice(options.LAYOUTS), help="[default: found from the shapes and the fit]")
 @shared.x_key
 @shared.as_json
 def command(as_json: bool, **arguments: Any) -> None:

@@ -10,17 +10,11 @@ from repair_cli.cli import reports, shared, terminal
 @shared.model
 @shared.design
 @shared.parity
-@click.option(
-    "-o", "--output", type=shared.FILE, help="The repaired model, or -. A folder for a sharded one."
-)
+@click.option("-o", "--output", type=shared.FILE, help="The repaired model, or -. A folder for a sharded one.")
 @click.option("--in-place", is_flag=True, help="Replace MODEL itself.")
-@click.option(
-    "--solver", type=shared.SOLVER, default="auto", help="highs is the paper's median regression alone."
-)
+@click.option("--solver", type=shared.SOLVER, default="auto", help="highs is the paper's median regression alone.")
 @shared.init
-@click.option(
-    "--partial", is_flag=True, help="Try every unit, and write those that are proven even if others are not."
-)
+@click.option("--partial", is_flag=True, help="Try every unit, and write those that are proven even if others are not.")
 @shared.jobs
 @shared.scheduler
 @shared.positions

@@ -8,28 +8,14 @@ from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 from repair_cli.cli.terminal import console, plain
 from repair_cli.errors import listing
-from repair_cli.report import (
-    CorruptReport,
-    DesignReport,
-    ProtectReport,
-    Report,
-    Status,
-    TensorReport,
-    TrainReport,
-)
+from repair_cli.report import CorruptReport, DesignReport, ProtectReport, Report, Status, TensorReport, TrainReport
 
 if TYPE_CHECKING:
     from repair_cli.simulation.results import Simulation
 
 AnyReport = TypeVar("AnyReport")
 QUIET_ROWS = 20  # beyond this many, tensors with nothing to tell are only counted
-_STYLES = {
-    "intact": "green",
-    "repaired": "green",
-    "exact": "green",
-    "approximate": "yellow",
-    "unchecked": "dim",
-}
+_STYLES = {"intact": "green", "repaired": "green", "exact": "green", "approximate": "yellow", "unchecked": "dim"}
 _STYLES |= {"damaged": "red", "unrepairable": "red", "none": "red"}
 
 
@@ -63,9 +49,7 @@ class Page:
         self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def show(
-    report: AnyReport, write: Callable[[Page, AnyReport], None], as_json: bool, output: str | None = None
-) -> None:
+def show(report: AnyReport, write: Callable[[Page, AnyReport], None], as_json: bool, output: str | None = None) -> None:
     """Standard output carries the result alone, so the report steps aside when a model goes there."""
     stream = sys.stderr if output in ("-", "/dev/stdout") else sys.stdout
     if as_json:
@@ -87,9 +71,7 @@ def _verdict(page: Page, report: Report) -> None:
         listed = tuple(t for t in listed if t.note or t.status not in (Status.INTACT, Status.UNCHECKED))
     page.table(("tensor", "status", "damaged values", "units", "unrepaired"), map(_row, listed))
     for status in (Status.INTACT, Status.UNCHECKED):
-        if hidden := sum(t.status == status for t in report.tensors) - sum(
-            t.status == status for t in listed
-        ):
+        if hidden := sum(t.status == status for t in report.tensors) - sum(t.status == status for t in listed):
             page.line(f"{hidden:,} {'more ' * bool(listed)}tensors are {status}")
     for tensor in listed:
         for remark in _remarks(tensor):
@@ -111,9 +93,7 @@ def _row(tensor: TensorReport) -> tuple[str, ...]:
 
 def _remarks(tensor: TensorReport) -> Iterable[str]:
     if tensor.stages and tensor.status != Status.DAMAGED:
-        yield "units repaired, by stage: " + ", ".join(
-            f"{stage} {count:,}" for stage, count in tensor.stages.items()
-        )
+        yield "units repaired, by stage: " + ", ".join(f"{stage} {count:,}" for stage, count in tensor.stages.items())
     if tensor.error_estimate is not None:
         yield f"lies only near its row space; a restored value is off by about {tensor.error_estimate:.1g} (rms)"
     if tensor.note:
@@ -128,9 +108,7 @@ def _qualifier(report: Report) -> str:
     if report.status.exit_code or report.bit_identical is None:
         return ""
     return (
-        ": bit for bit the original"
-        if report.bit_identical
-        else ": the original to within rounding, not bit for bit"
+        ": bit for bit the original" if report.bit_identical else ": the original to within rounding, not bit for bit"
     )
 
 
@@ -148,17 +126,13 @@ def prospects(page: Page, report: DesignReport) -> None:
     ]
     page.table(("tensor", "repair", "n/p", "survives"), rows)
     for note in dict.fromkeys(tensor.note for tensor in report.tensors if tensor.note):
-        page.line(
-            f"{listing((tensor.name for tensor in report.tensors if tensor.note == note), most=3)}: {note}"
-        )
+        page.line(f"{listing((tensor.name for tensor in report.tensors if tensor.note == note), most=3)}: {note}")
 
 
 def training(page: Page, report: TrainReport) -> None:
     accuracy = "" if report.accuracy is None else f", accuracy {report.accuracy:.1%}"
     page.line(f"trained on {report.samples:,} samples: loss {report.loss:.2g}{accuracy}")
-    quiet = tuple(
-        replace(tensor, note="") if tensor.repair == "none" else tensor for tensor in report.tensors
-    )
+    quiet = tuple(replace(tensor, note="") if tensor.repair == "none" else tensor for tensor in report.tensors)
     prospects(page, replace(report, tensors=quiet))  # the command warns of those, on standard error
 
 

@@ -15,9 +15,7 @@ x_key = click.option("--x-key", metavar="KEY", help="Name of the inputs in the f
 jobs = click.option("--jobs", type=int, metavar="N", help="Use at most this many cores.  [default: all]")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the report as one JSON object.")
-positions = click.option(
-    "--positions", is_flag=True, help="List the first 1,000 damaged values of each tensor."
-)
+positions = click.option("--positions", is_flag=True, help="List the first 1,000 damaged values of each tensor.")
 
 ACTIVATION = click.Choice(options.ACTIVATIONS)
 SOLVER = click.Choice(options.SOLVERS)

@@ -10,14 +10,10 @@ from repair_cli.cli import reports, shared, terminal
 @click.argument("experiment", type=click.Choice(options.EXPERIMENTS))
 @click.option("--samples", default=50, metavar="N")
 @click.option("--features", type=int, multiple=True, metavar="P", help="[default: a few of the paper's]")
-@click.option(
-    "--fraction", "fractions", type=float, multiple=True, metavar="E", help="[default: nine a curve]"
-)
+@click.option("--fraction", "fractions", type=float, multiple=True, metavar="E", help="[default: nine a curve]")
 @click.option("--trials", type=int, metavar="N", help="For each point.  [default: about a minute's worth]")
 @click.option("--solver", "solvers", type=shared.SOLVER, multiple=True, help="[default: both]")
-@click.option(
-    "--only", default="", metavar="TEXT", help="Only the models with this in their name, such as staged."
-)
+@click.option("--only", default="", metavar="TEXT", help="Only the models with this in their name, such as staged.")
 @click.option("--plot", type=shared.FILE, help="Draw the curves in this .png or .svg file.")
 @shared.seed
 @shared.jobs

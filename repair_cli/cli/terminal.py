@@ -29,9 +29,7 @@ def console(stream: TextIO) -> "Console":
 
     width = None if stream.isatty() else 10_000  # a log should not have names cut or folded
     lively = is_lively(stream)
-    return Console(
-        file=stream, force_terminal=lively, width=width, markup=False, highlight=False, emoji=False
-    )
+    return Console(file=stream, force_terminal=lively, width=width, markup=False, highlight=False, emoji=False)
 
 
 @contextmanager

@@ -19,24 +19,16 @@ def _size(context: click.Context, parameter: click.Parameter, text: str | None) 
 @click.command("train")
 @click.argument("data", type=shared.FILE, required=False)
 @click.option("-o", "--output", type=shared.FILE, required=True, help="The model: .safetensors, .h5 or -.")
-@click.option(
-    "--design", type=shared.FILE, required=True, help="Where to write the design. It holds the inputs."
-)
+@click.option("--design", type=shared.FILE, required=True, help="Where to write the design. It holds the inputs.")
 @click.option("--synthetic", metavar="NxP", callback=_size, help="Make up Gaussian data in place of DATA.")
 @click.option("--kind", type=click.Choice(options.KINDS), default="linear")
-@click.option(
-    "--method", type=click.Choice(options.METHODS), help="[default: min-norm where it applies, else gd]"
-)
+@click.option("--method", type=click.Choice(options.METHODS), help="[default: min-norm where it applies, else gd]")
 @click.option("--loss", type=click.Choice(options.LOSSES), default="squared")
 @click.option("--activation", type=shared.ACTIVATION, default="tanh")
-@click.option(
-    "--width", "widths", type=int, multiple=True, metavar="P", help="Of each hidden layer.  [default: 1024]"
-)
+@click.option("--width", "widths", type=int, multiple=True, metavar="P", help="Of each hidden layer.  [default: 1024]")
 @click.option("--staged", is_flag=True, help="Retrain later layers in turn, for an exact repair.  [default]")
 @click.option("--joint", is_flag=True, help="Train all layers together; later ones repair approximately.")
-@click.option(
-    "--centred", "--centered", is_flag=True, help="Subtract each sample's mean from its hidden features."
-)
+@click.option("--centred", "--centered", is_flag=True, help="Subtract each sample's mean from its hidden features.")
 @click.option("--dtype", type=click.Choice(options.DTYPES), default="float32")
 @click.option("--steps", default=1000, metavar="N", help="Of gd or sgd.")
 @click.option("--batch-size", default=16, metavar="N", help="Of sgd.")

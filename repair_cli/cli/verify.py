@@ -12,9 +12,7 @@ from repair_cli.cli import reports, shared, terminal
 @shared.parity
 @click.option("--reference", type=shared.FILE, help="A clean copy to compare with.")
 @shared.init
-@click.option(
-    "--strict", is_flag=True, help="Demand the original bit for bit, and not just to within rounding."
-)
+@click.option("--strict", is_flag=True, help="Demand the original bit for bit, and not just to within rounding.")
 @shared.jobs
 @shared.positions
 @shared.as_json

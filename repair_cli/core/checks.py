@@ -35,9 +35,7 @@ def matches(units: Array, recorded: Array, tolerance: Tolerance, drift: Array | 
     floor = tolerance.tiny * root
     # Errors add up in a projection, but average out in the length.
     peak = np.minimum(largest(units), length)
-    same_length = np.abs(rms(units)[:, 0] * root - length) <= relative * (
-        peak + floor + relative * length / 16
-    )
+    same_length = np.abs(rms(units)[:, 0] * root - length) <= relative * (peak + floor + relative * length / 16)
     return same_length & (np.abs(projected - projection) <= relative * (length + floor))
 
 

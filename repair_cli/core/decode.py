@@ -67,7 +67,7 @@ class Outcome:
 
     def disowned(self) -> "Outcome":
         """The same, with nothing proven: the layer as a whole has shown that the tolerance was too wide."""
-        return replace(self, state=np.maximum(self.state, State.UNPROVEN))
+        return replace(self, state=np.where(self.proven, State.UNPROVEN, self.state))
 
 
 def decode(decoder: Decoder, units: Units) -> Outcome:
@@ -75,9 +75,7 @@ def decode(decoder: Decoder, units: Units) -> Outcome:
     outcome = Outcome(
         np.full(len(weights), State.UNTRIED), np.zeros(len(weights)), np.zeros(weights.shape, bool), weights
     )
-    with np.errstate(
-        all="ignore"
-    ):  # damage brings every kind of overflow, and the proof rejects what it spoils
+    with np.errstate(all="ignore"):  # damage brings every kind of overflow, and the proof rejects what it spoils
         for code in decoder.codes:
             _Attempt(code, units, outcome).run(decoder)
     return outcome
@@ -105,9 +103,7 @@ class _Attempt:
 
     def _solve(self, decoder: Decoder, rows: Array) -> None:
         state, solver = self.outcome.state, SOLVERS[decoder.solver]
-        block = Block.of(
-            self.space, self.outcome.weights[rows], None if self.offset is None else self.offset[rows]
-        )
+        block = Block.of(self.space, self.outcome.weights[rows], None if self.offset is None else self.offset[rows])
         enough = count(block.usable & self.space.live) > self.space.rank
         state[rows] = np.where(enough, State.UNTRIED, State.ERASED)
         self._accept_zeros(rows)
@@ -123,9 +119,7 @@ class _Attempt:
 
     def _screen(self, span: slice) -> None:
         weights, state, typical = self.outcome.weights[span], self.outcome.state[span], self.tolerance.typical
-        clean = screen(
-            self.space, weights, None if self.offset is None else self.offset[span], self.tolerance
-        )
+        clean = screen(self.space, weights, None if self.offset is None else self.offset[span], self.tolerance)
         clean &= state > State.REPAIRED
         if self.checks is not None and clean.any():
             clean &= matches(weights, self.checks[span], self.tolerance, typical)
@@ -160,9 +154,7 @@ class _Attempt:
     def _found_by(self, candidate: Array, block: Block, proof: Proof) -> Array:
         """Whether the candidate was already the proven fit, to within the accuracy of a linear program."""
         slack = 1e-3 + 32 * (self.tolerance.eps + proof.drift[:, None])
-        accuracy = slack * rms(proof.fit + block.offset) + 1e-5 * np.median(
-            np.abs(block.target), 1, keepdims=True
-        )
+        accuracy = slack * rms(proof.fit + block.offset) + 1e-5 * np.median(np.abs(block.target), 1, keepdims=True)
         return (rms(candidate - proof.fit) <= accuracy)[:, 0]
 
     def _record(self, rows: Array, proof: Proof, accepted: Array, stage: str) -> None:

@@ -158,13 +158,9 @@ class _Trial:
 
         pick = slice(None) if len(rows) == len(units) else rows
         damaged = self.ratio[pick] > 1
-        alarm = np.minimum(
-            tolerance.alarm(self.size[pick], self.magnitude[pick], self.drift[pick]), promised[pick]
-        )
+        alarm = np.minimum(tolerance.alarm(self.size[pick], self.magnitude[pick], self.drift[pick]), promised[pick])
         damaged &= (damaged & (self.residual[pick] > alarm)).any(axis=1, keepdims=True)
-        return Proof(
-            units[rows], self._polished(pick), damaged, self.drift[rows, 0], evidence.blurred(ratio[pick])
-        )
+        return Proof(units[rows], self._polished(pick), damaged, self.drift[rows, 0], evidence.blurred(ratio[pick]))
 
     def _polished(self, rows: Array | slice) -> Array:
         """Small values are stored more finely. Weighing each by its own rounding restores most bit for bit."""

@@ -135,15 +135,10 @@ class ReedSolomon:
 
     def _most_errors(self, spare: int) -> int:
         """How many unknown errors `spare` checks can correct, and still tell a wrong correction; -1 for none."""
-        ways = (
-            math.comb(len(self._points), errors) / PRIME ** (spare - errors)
-            for errors in range(spare // 2 + 1)
-        )
+        ways = (math.comb(len(self._points), errors) / PRIME ** (spare - errors) for errors in range(spare // 2 + 1))
         return sum(chance < ACCIDENT for chance in ways) - 1
 
-    def _locate(
-        self, syndromes: Array, most: int, allowed: Array
-    ) -> tuple[Array, tuple[Array, Array, Array]]:
+    def _locate(self, syndromes: Array, most: int, allowed: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         """Berlekamp-Massey, a search for roots, and Forney's formula, on all columns at once."""
         locator, degree = _shortest_recurrence(syndromes, most)
         size = min(int(degree.max(initial=0)), most) + 1
@@ -155,13 +150,9 @@ class ReedSolomon:
         solved = (roots.sum(axis=1) == degree) & (degree <= most)
         columns, rows = np.nonzero(roots & solved[:, None])
 
-        evaluator = reduced(
-            np.array([(locator[: k + 1] * syndromes[k::-1]).sum(axis=0) for k in range(size)])
-        )
+        evaluator = reduced(np.array([(locator[: k + 1] * syndromes[k::-1]).sum(axis=0) for k in range(size)]))
         derivative = locator * np.arange(size)[:, None]
-        top, bottom = (
-            reduced((p[:, columns] * at_inverse[:, rows]).sum(axis=0)) for p in (evaluator, derivative)
-        )
+        top, bottom = (reduced((p[:, columns] * at_inverse[:, rows]).sum(axis=0)) for p in (evaluator, derivative))
         return solved, (rows, columns, reduced(-top * inverses()[bottom]))
 
 

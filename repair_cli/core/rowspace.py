@@ -1,5 +1,6 @@
 """The row space of a design, factored once and shared by all units of a layer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -38,6 +39,10 @@ class RowSpace:
         basis, condition = _orthonormal(rows)
         basis[:, length == 0] = 0
         return cls(basis, scale, condition)
+
+    def __reduce__(self) -> tuple[Callable[..., "RowSpace"], tuple[Array, Array, float]]:
+        """Send a worker the factors alone; it builds the tables again."""
+        return _received, (self.basis, self.scale, self.condition)
 
     def including(self, direction: Array) -> "RowSpace":
         """This space with one more row: a unit vector orthogonal to it."""
@@ -122,6 +127,11 @@ class RowSpace:
         index = np.empty((self.rank, self.rank), np.intp)
         index[i, j] = index[j, i] = np.arange(len(i))
         return index
+
+
+def _received(basis: Array, scale: Array, condition: float) -> RowSpace:
+    """Arrays off the wire may be unaligned. NumPy then avoids BLAS, which is slower and rounds differently."""
+    return RowSpace(basis.copy("K"), scale.copy(), condition)
 
 
 def _orthonormal(rows: Array) -> tuple[Array, float]:

@@ -49,9 +49,7 @@ class Staging:
         elif not Path(os.path.realpath(path)).parent.is_dir() and not path.exists():
             raise FileError(f"the folder of {target} does not exist; create it first")
         elif path.exists() and any(other.exists() and path.samefile(other) for other in self._inputs):
-            raise UsageError(
-                f"the output {target} is one of the inputs; choose another, or use repair --in-place"
-            )
+            raise UsageError(f"the output {target} is one of the inputs; choose another, or use repair --in-place")
 
     def folder(self, path: Path) -> None:
         if not path.is_dir():
@@ -71,9 +69,7 @@ class Staging:
         return temporary
 
     def commit(self) -> None:
-        files = {
-            path: Path(os.path.realpath(name)) for path, name in self._staged.items() if not _is_stream(name)
-        }
+        files = {path: Path(os.path.realpath(name)) for path, name in self._staged.items() if not _is_stream(name)}
         for temporary, target in files.items():
             _sync(temporary)
             if target.exists():

@@ -42,9 +42,7 @@ class Checkpoint(Store):
     def require_whole(self) -> None:
         for name in self.tensors:
             if loss := self.loss(name):
-                raise FileError(
-                    f"{self.label} is damaged ({name}: {loss}); give a whole copy, or repair it first"
-                )
+                raise FileError(f"{self.label} is damaged ({name}: {loss}); give a whole copy, or repair it first")
 
 
 @contextmanager
@@ -64,9 +62,7 @@ def checkpoint_at(source: Source) -> Iterator[Checkpoint]:
         paths = shard_paths(source, shards)
         files = {path: stack.enter_context(closing(open_file(path, str(path)))) for path in paths}
         checkpoint = Checkpoint(source, files, sharded=True)
-        astray = [
-            name for name, shard in shards.items() if checkpoint.homes.get(name) != source.path.parent / shard
-        ]
+        astray = [name for name, shard in shards.items() if checkpoint.homes.get(name) != source.path.parent / shard]
         if astray or sum(len(file.tensors) for file in files.values()) > len(checkpoint.tensors):
             raise MismatchError(
                 f"the shards do not hold what {source.label} says ({listing(astray or ['a tensor is in two'])}); "
@@ -83,9 +79,7 @@ def checkpoint_paths(given: PathLike) -> list[Path]:
     folder = path if path.is_dir() else path.parent
     indexes = folder.glob(f"*{INDEX_SUFFIX}") if path.is_dir() else [path] * path.is_file()
     shards = [
-        folder / shard
-        for index in indexes
-        for shard in (index.name, *weight_map(Source(index, str(index))).values())
+        folder / shard for index in indexes for shard in (index.name, *weight_map(Source(index, str(index))).values())
     ]
     return shards or [folder / "model.safetensors"]
 

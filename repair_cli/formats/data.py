@@ -29,9 +29,7 @@ class DataFile:
             (key,) = self._arrays
         values = self._numbers(key, "X", "--x-key")
         if values.ndim < 2 or not values.size:
-            raise FileError(
-                f"the inputs in {self._label} have shape {values.shape}; save them as (samples, features)"
-            )
+            raise FileError(f"the inputs in {self._label} have shape {values.shape}; save them as (samples, features)")
         narrow = values.dtype.itemsize <= 2 or (values.dtype.kind == "f" and values.dtype.itemsize == 4)
         return cast(values, FLOAT32 if narrow else FLOAT64).reshape(len(values), -1)
 
@@ -56,13 +54,13 @@ class DataFile:
             )
         values = self._arrays[name]()
         if values.dtype.kind not in "biuf" and not is_weight_type(values.dtype):
-            raise FileError(
-                f"{name} in {self._label} holds {values.dtype}, not real numbers; convert it to numbers"
-            )
+            raise FileError(f"{name} in {self._label} holds {values.dtype}, not real numbers; convert it to numbers")
         if bad := np.count_nonzero(~np.isfinite(values)):
             raise FileError(
                 f"{name} in {self._label} holds {bad:,} NaN or Inf; give the values that training really saw"
             )
+        if values.dtype.itemsize >= 8 and values.size and max(values.max(), -float(values.min())) > 1e100:
+            raise FileError(f"{name} in {self._label} holds values over 1e100, whose squares overflow; rescale it")
         return values
 
 
@@ -77,15 +75,11 @@ def open_data(path: PathLike) -> Iterator[DataFile]:
                 with np.load(source.path, allow_pickle=False) as archive:
                     for member in archive.zip.infolist():
                         _require_room(source.label, member.file_size // 8)
-                    loads = {
-                        name: partial(_from_numpy, source, partial(archive.get, name)) for name in archive
-                    }
+                    loads = {name: partial(_from_numpy, source, partial(archive.get, name)) for name in archive}
                     yield DataFile(source.label, loads)
             case _:
                 with closing(open_file(source.path, source.label)) as file:
-                    yield DataFile(
-                        source.label, {n: partial(_upright, file, n, source.label) for n in file.tensors}
-                    )
+                    yield DataFile(source.label, {n: partial(_upright, file, n, source.label) for n in file.tensors})
 
 
 def read_whole(file: TensorFile, name: str, label: str) -> Array:
@@ -104,15 +98,7 @@ def _upright(file: TensorFile, name: str, label: str) -> Array:
 def _from_numpy(source: Source, load: Callable[[], Array]) -> Array:
     try:
         values = np.asarray(load())
-    except (
-        ValueError,
-        EOFError,
-        SyntaxError,
-        TokenError,
-        MemoryError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except (ValueError, EOFError, SyntaxError, TokenError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         if "object" in str(error).lower():
             raise FileError(
                 f"{source.label} holds pickled objects, which are never loaded; if you trust it, convert it: "

@@ -77,12 +77,7 @@ def write_design(staging: Staging, target: PathLike, design: Design) -> None:
     for position, layer in enumerate(design.layers):
         if layer.weight in design.checks:
             arrays[f"checks.{position}"] = design.checks[layer.weight]
-    metadata = {
-        "format": FORMAT,
-        "version": str(VERSION),
-        "structure": text,
-        "checksum": _checksum(text, arrays),
-    }
+    metadata = {"format": FORMAT, "version": str(VERSION), "structure": text, "checksum": _checksum(text, arrays)}
     save(staging, target, arrays, metadata)
 
 
@@ -97,9 +92,7 @@ def read_design(path: PathLike) -> Design:
                 "upgrade to a newer model-repair"
             )
         arrays = {name: read_whole(file, name, label) for name in file.tensors}
-    damaged = FileError(
-        f"the design {label} is damaged: its checksum fails; restore it, or rebuild it with `design`"
-    )
+    damaged = FileError(f"the design {label} is damaged: its checksum fails; restore it, or rebuild it with `design`")
     if metadata.get("checksum") != _checksum(metadata.get("structure", ""), arrays):
         raise damaged
     try:
@@ -109,14 +102,8 @@ def read_design(path: PathLike) -> Design:
         return Design(
             arrays["inputs"],
             layers,
-            fingerprints={
-                name: Fingerprint(p["dtype"], tuple(p["shape"]), p["sha256"]) for name, p in prints
-            },
-            checks={
-                layer.weight: arrays[f"checks.{i}"]
-                for i, layer in enumerate(layers)
-                if f"checks.{i}" in arrays
-            },
+            fingerprints={name: Fingerprint(p["dtype"], tuple(p["shape"]), p["sha256"]) for name, p in prints},
+            checks={layer.weight: arrays[f"checks.{i}"] for i, layer in enumerate(layers) if f"checks.{i}" in arrays},
             **structure,
         )
     except (ValueError, KeyError, TypeError, AttributeError) as error:

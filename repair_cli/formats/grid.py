@@ -38,9 +38,7 @@ class Grid:
                         file.readinto(run.data)
         return symbols
 
-    def write(
-        self, symbols: Array, rows: Sequence[int], columns: range, spared: Container[Path] = ()
-    ) -> None:
+    def write(self, symbols: Array, rows: Sequence[int], columns: range, spared: Container[Path] = ()) -> None:
         """`symbols` holds just these rows. Files in `spared` are not touched."""
         for extent, runs in self._runs(symbols, rows, columns):
             if extent.path in spared:

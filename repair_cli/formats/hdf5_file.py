@@ -3,8 +3,9 @@
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -12,18 +13,40 @@ import numpy as np
 from repair_cli.core.floats import Array, DType, is_extension, named_type
 from repair_cli.errors import FileError, UnsupportedError
 from repair_cli.formats.safetensors_file import CODES
-from repair_cli.formats.tensors import Index, Tensor, TensorFile, lost
+from repair_cli.formats.tensors import Index, MemoryStore, Tensor, TensorFile, lost
 
 _FAILURES = (OSError, RuntimeError, ValueError, KeyError, TypeError, OverflowError)  # h5py raises them all
-_FILTERS = {
-    307: "bzip2",
-    32001: "Blosc",
-    32004: "LZ4",
-    32008: "bitshuffle",
-    32015: "Zstandard",
-    32026: "Blosc2",
-}
+_FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard", 32026: "Blosc2"}
 _WAY_OUT = "only --parity or another copy can restore it"
+
+
+class _Sink(io.FileIO):
+    """Holds a failed write back from the HDF5 library, which crashes the process after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        try:
+            done = 0
+            while done < len(view):
+                done += super().write(view[done:])
+        except OSError as error:
+            self.failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+    def close(self) -> None:
+        super().close()
+        if failure := self.failure:
+            self.failure = None
+            raise failure
 
 
 class Hdf5File(TensorFile):
@@ -37,7 +60,8 @@ class Hdf5File(TensorFile):
         self._present = path.stat().st_size
         self.tensors: dict[str, Tensor] = {}
         with self._explained():
-            self._file = h5py.File(path, "r+" if writable else "r", locking=False)
+            self._sink = _Sink(path, "r+") if writable else None
+            self._file = h5py.File(self._sink, "r+") if self._sink else h5py.File(path, "r", locking=False)
         try:
             with self._explained():
                 names: list[str] = []
@@ -79,7 +103,7 @@ class Hdf5File(TensorFile):
             return
         self._require_filters(name, item)
         # gzip shrinks by about a thousand at best.
-        if item.nbytes > max(1 << 30, 2000 * self._present):
+        if item.nbytes > max(1 << 30, 2000 * self._present) and not self._sink:
             raise ValueError(f"{name} claims {item.nbytes:,} bytes in a file of {self._present:,}")
         self._datasets[name] = item
         self.tensors[name] = Tensor(name, _value_type(item), item.shape)
@@ -106,9 +130,7 @@ class Hdf5File(TensorFile):
             bounds = tensor.bounds(index)
             values = lost(tuple(map(len, bounds)), tensor.dtype)
             for part in self._chunks(name, index):
-                inside = tuple(
-                    slice(s.start - b.start, s.stop - b.start) for s, b in zip(part, bounds, strict=True)
-                )
+                inside = tuple(slice(s.start - b.start, s.stop - b.start) for s, b in zip(part, bounds, strict=True))
                 try:
                     values[inside] = _decoded(dataset[part], tensor.dtype)
                 except OSError:
@@ -116,6 +138,8 @@ class Hdf5File(TensorFile):
             return values
 
     def write(self, name: str, index: Index, values: Array) -> None:
+        if self._sink and self._sink.failure:
+            raise self._sink.failure
         dataset = self._datasets[name]
         try:
             dataset[index] = _encoded(values, dataset.dtype)
@@ -130,9 +154,7 @@ class Hdf5File(TensorFile):
         """Put LOST values in its place, encoded by a scratch dataset with the same filters."""
         with h5py.File(io.BytesIO(), "w") as scratch:
             space = h5py.h5s.create_simple(dataset.chunks)
-            twin = h5py.h5d.create(
-                scratch.id, b"twin", dataset.id.get_type(), space, dataset.id.get_create_plist()
-            )
+            twin = h5py.h5d.create(scratch.id, b"twin", dataset.id.get_type(), space, dataset.id.get_create_plist())
             h5py.Dataset(twin)[()] = _encoded(lost(dataset.chunks, dtype), dataset.dtype)
             scratch.flush()
             mask, chunk = twin.read_direct_chunk((0,) * len(corner))
@@ -164,24 +186,23 @@ class Hdf5File(TensorFile):
 
     def close(self) -> None:
         self._file.close()
+        if self._sink:
+            self._sink.close()
 
 
 def create(path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -> None:
     """Write empty datasets; `Hdf5File.write` then fills them."""
-    with h5py.File(path, "w", locking=False) as file:
+    with _Sink(path, "w+") as sink, h5py.File(sink, "w") as file:
         file.attrs.update(metadata)
         for tensor in tensors:
             _dataset(file, tensor)
 
 
 def save(path: Path, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
-    image = io.BytesIO()  # the HDF5 library does not recover from a full disk
-    with h5py.File(image, "w") as file:
-        file.attrs.update(metadata)
+    create(path, MemoryStore(arrays).tensors.values(), metadata)
+    with closing(Hdf5File(path, str(path), writable=True)) as file:
         for name, array in arrays.items():
-            dataset = _dataset(file, Tensor(name, array.dtype, array.shape))
-            dataset[()] = _encoded(array, dataset.dtype)
-    path.write_bytes(image.getbuffer())
+            file.write(name, (), array)
 
 
 def _dataset(file: h5py.File, tensor: Tensor) -> h5py.Dataset:
@@ -192,9 +213,7 @@ def _dataset(file: h5py.File, tensor: Tensor) -> h5py.Dataset:
             tensor.name, tensor.shape, f"V{tensor.dtype.itemsize}" if foreign else tensor.dtype
         )
     except (ValueError, TypeError) as error:
-        raise FileError(
-            f"HDF5 cannot hold a tensor named {tensor.name}; write a .safetensors file"
-        ) from error
+        raise FileError(f"HDF5 cannot hold a tensor named {tensor.name}; write a .safetensors file") from error
     if foreign:
         dataset.attrs["dtype"] = tensor.dtype.name
     return dataset
@@ -213,17 +232,13 @@ def _value_type(dataset: h5py.Dataset) -> DType:
 def _decoded(stored: Array, dtype: DType) -> Array:
     stored = np.asarray(stored, order="C")
     return (
-        stored.view(dtype)
-        if stored.dtype.kind == "V" and not stored.dtype.names
-        else stored.astype(dtype, copy=False)
+        stored.view(dtype) if stored.dtype.kind == "V" and not stored.dtype.names else stored.astype(dtype, copy=False)
     )
 
 
 def _encoded(values: Array, stored: DType) -> Array:
     values = np.asarray(values, order="C")
-    return (
-        values.view(stored) if stored.kind == "V" and not stored.names else values.astype(stored, copy=False)
-    )
+    return values.view(stored) if stored.kind == "V" and not stored.names else values.astype(stored, copy=False)
 
 
 def _corner(part: Index, chunks: tuple[int, ...]) -> tuple[int, ...]:

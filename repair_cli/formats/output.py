@@ -11,7 +11,7 @@ from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import Checkpoint, backend, open_file
 from repair_cli.formats.safetensors_file import CODES
 from repair_cli.formats.source import INDEX_SUFFIX, STREAM, PathLike, Source
-from repair_cli.formats.tensors import Index, TensorFile, WritableStore
+from repair_cli.formats.tensors import MISSING_LIMIT, Index, TensorFile, WritableStore
 
 _EXTENSIONS = {".safetensors": "safetensors", ".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5"}
 
@@ -30,18 +30,14 @@ def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
     raise UsageError(f"the extension of {target} names no format; end it in .safetensors or .h5")
 
 
-def save(
-    staging: Staging, target: PathLike, arrays: Mapping[str, Array], metadata: Mapping[str, str]
-) -> None:
+def save(staging: Staging, target: PathLike, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
     backend(format_for(target)).save(staging.reserve(target), arrays, metadata)
 
 
 class Destination:
     """Where each file of a model goes. Without a `target` it goes back in place."""
 
-    def __init__(
-        self, staging: Staging, source: Source, shards: Sequence[Path], target: PathLike | None
-    ) -> None:
+    def __init__(self, staging: Staging, source: Source, shards: Sequence[Path], target: PathLike | None) -> None:
         self.staging, self.in_place = staging, target is None
         self.copies: dict[Path, Path] = {}
         self.targets: dict[Path, PathLike]
@@ -90,13 +86,13 @@ class Draft(WritableStore):
         self._format = model.format if target is None or shards else format_for(target, model)
         self._converts = self._format != model.format or (model.sharded and not shards)
         if self._converts:
+            if sum(tensor.missing for tensor in model.tensors.values()) > MISSING_LIMIT:
+                model.require_whole()
             unfit = [name for file in model.files.values() for name in file.unconvertible()]
             if self._format == "safetensors":
                 unfit += [name for name, tensor in model.tensors.items() if tensor.dtype.name not in CODES]
             if unfit:
-                raise UsageError(
-                    f"{listing(unfit)} cannot be converted; write the model in the form it came in"
-                )
+                raise UsageError(f"{listing(unfit)} cannot be converted; write the model in the form it came in")
 
     @property
     def changed(self) -> bool:
@@ -138,9 +134,7 @@ class Draft(WritableStore):
         backend(self._format).create(path, model.tensors.values(), model.metadata)
         file = self._open[home] = open_file(path, model.label, writable=True)
         if renamed := model.tensors.keys() - file.tensors.keys():
-            raise UsageError(
-                f"{self._format} cannot keep the names {listing(renamed)}; write the format it came in"
-            )
+            raise UsageError(f"{self._format} cannot keep the names {listing(renamed)}; write the format it came in")
         for name, tensor in file.tensors.items():
             for index in tensor.pieces():
                 file.write(name, index, model.read(name, index))

@@ -50,9 +50,7 @@ class Header:
         width = math.ceil(symbols / rows) | 1  # odd, so that the bytes of wide values spread over all columns
         header = cls(math.ceil(symbols / width), 0, width, tuple(members))
         room = int((overhead * size - 2 * len(header.pack())) / (2 * width))
-        return replace(
-            header, check_rows=min(max(room, int(0.8 * overhead * header.data_rows), 4), MOST_CHECK_ROWS)
-        )
+        return replace(header, check_rows=min(max(room, int(0.8 * overhead * header.data_rows), 4), MOST_CHECK_ROWS))
 
     @property
     def checks_size(self) -> int:
@@ -120,18 +118,14 @@ def read_parity(source: Source) -> tuple[Header, bool]:
                 f"the parity file {source.label} is damaged in both its headers; run `protect` on a clean model"
             )
         kind = recognise(source.path, source.label)
-        raise FileError(
-            f"{source.label} is {kind} and not a parity file; make one with `model-repair protect`"
-        )
+        raise FileError(f"{source.label} is {kind} and not a parity file; make one with `model-repair protect`")
     digest = sha256(header.checks(source.path).extents[0]) or b""
     sound = copies[0] == copies[1] and size == 2 * len(header.pack()) + header.checks_size
     return header, sound and digest[:16] == header.checks_digest
 
 
 def _unpack(packed: bytes, label: str) -> Header | None:
-    if not packed.startswith(PARITY_MAGIC) or packed[-4:] != zlib.crc32(packed[: -_END.size]).to_bytes(
-        4, "little"
-    ):
+    if not packed.startswith(PARITY_MAGIC) or packed[-4:] != zlib.crc32(packed[: -_END.size]).to_bytes(4, "little"):
         return None
     try:
         _require_version(_START.unpack_from(packed)[1], label)

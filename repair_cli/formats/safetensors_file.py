@@ -45,8 +45,7 @@ class SafetensorsFile(TensorFile):
             self.close()
             cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
             raise FileError(
-                f"{label} has a broken safetensors header ({cause[:120]}); "
-                "only --parity or another copy can restore it"
+                f"{label} has a broken safetensors header ({cause[:120]}); only --parity or another copy can restore it"
             ) from error
         if writable and self.trailing:
             self._size = self._file.truncate(self._size - self.trailing)
@@ -116,11 +115,7 @@ class SafetensorsFile(TensorFile):
     def loss(self, name: str) -> str | None:
         tensor = self.tensors[name]
         missing = min(self._starts[name] + tensor.nbytes - self._size, tensor.nbytes)
-        return (
-            f"the file is cut short: {missing:,} of {tensor.nbytes:,} bytes are missing"
-            if missing > 0
-            else None
-        )
+        return f"the file is cut short: {missing:,} of {tensor.nbytes:,} bytes are missing" if missing > 0 else None
 
     def extents(self, name: str) -> list[range]:
         return [range(self._starts[name], self._starts[name] + self.tensors[name].nbytes)]
@@ -138,11 +133,7 @@ def create(path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -
     position = 0
     for tensor in sorted(tensors, key=lambda tensor: -tensor.dtype.itemsize):  # keeps each one aligned
         offsets = [position, position := position + tensor.nbytes]
-        header[tensor.name] = {
-            "dtype": CODES[tensor.dtype.name],
-            "shape": tensor.shape,
-            "data_offsets": offsets,
-        }
+        header[tensor.name] = {"dtype": CODES[tensor.dtype.name], "shape": tensor.shape, "data_offsets": offsets}
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-len(text) % 8)
     path.write_bytes(len(text).to_bytes(8, "little") + text)

@@ -55,9 +55,7 @@ def _model_in(folder: Path) -> Path:
     found = sorted(folder.glob(f"*.safetensors{INDEX_SUFFIX}")) or sorted(folder.glob("model.safetensors"))
     if len(found) != 1:
         held = listing(path.name for path in found or folder.iterdir())
-        raise FileError(
-            f"{folder} is a folder without exactly one model index; name a file (it holds {held})"
-        )
+        raise FileError(f"{folder} is a folder without exactly one model index; name a file (it holds {held})")
     return found[0]
 
 
@@ -76,15 +74,11 @@ def weight_map(index: Source) -> dict[str, str]:
         ) from error
     for shard in set(shards.values()):
         if not stays_inside(shard):
-            raise FileError(
-                f"{index.label} names {shard}, which is outside its folder; move the shard into it"
-            )
+            raise FileError(f"{index.label} names {shard}, which is outside its folder; move the shard into it")
     return shards
 
 
 def stays_inside(name: str) -> bool:
     """By name alone: the shards in a Hugging Face cache are symbolic links to another folder."""
     path = PurePosixPath(name.replace("\\", "/"))
-    return (
-        bool(path.parts) and not path.is_absolute() and ".." not in path.parts and not {"\0", ":"} & set(name)
-    )
+    return bool(path.parts) and not path.is_absolute() and ".." not in path.parts and not {"\0", ":"} & set(name)

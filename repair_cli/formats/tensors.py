@@ -12,6 +12,7 @@ import numpy as np
 from repair_cli.core.floats import Array, DType
 
 PIECE = 1 << 19  # values
+MISSING_LIMIT = 1 << 26  # bytes that a short file may lack and still be filled in: its header could claim any size
 LOST = 0xFF  # stands in for bytes that cannot be read; it is NaN in every weight type
 
 Index = tuple[slice, ...]

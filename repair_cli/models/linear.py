@@ -45,7 +45,11 @@ def _minimum_norm(inputs: Array, targets: Array) -> Array:
 
 def _accelerated(inputs: Array, objective: Objective, recipe: Recipe, progress: Progress) -> Array:
     """Gradient descent with Nesterov's momentum, which unscaled and uncentred inputs need."""
-    rate = 1 / curvature(inputs) if recipe.learning_rate is None else recipe.learning_rate / len(inputs)
+    rate = (
+        1 / objective.curvature / curvature(inputs)
+        if recipe.learning_rate is None
+        else recipe.learning_rate / len(inputs)
+    )
     weights = ahead = np.zeros((objective.targets.shape[1], inputs.shape[1]))
     age = 0
     for step in range(recipe.steps):
@@ -64,9 +68,9 @@ def _accelerated(inputs: Array, objective: Objective, recipe: Recipe, progress: 
 def _stochastic(inputs: Array, objective: Objective, recipe: Recipe, progress: Progress) -> Array:
     """Minibatch descent with momentum. The rate falls to zero in the second half, to settle the noise."""
     steps = batches(recipe, len(inputs))
-    longest = float(np.vecdot(inputs, inputs).max())
-    rate = recipe.learning_rate or 0.5 / (longest + 4 * curvature(inputs) / len(inputs))
-    rate *= min(len(steps[-1]) / 4, 1) if recipe.learning_rate is None else 1
+    # A batch is as curved as the whole data, and as its longest row divided by its size.
+    longest = float(np.vecdot(inputs, inputs).max()) / min(len(steps[-1]), 4)
+    rate = recipe.learning_rate or 0.125 / objective.curvature / (longest + curvature(inputs) / len(inputs))
     weights = np.zeros((objective.targets.shape[1], inputs.shape[1]))
     velocity = np.zeros_like(weights)
     for step, rows in enumerate(steps):

@@ -52,11 +52,7 @@ class _Network:
         self.length = float(np.vecdot(inputs, inputs).mean()) or 1.0  # the paper's d, for inputs of any scale
 
     def forward(self) -> Array:
-        moved = (
-            self.inputs @ (self.inputs.T @ self.multiples)
-            if self.kernel is None
-            else self.kernel @ self.multiples
-        )
+        moved = self.inputs @ (self.inputs.T @ self.multiples) if self.kernel is None else self.kernel @ self.multiples
         self.sums = [self.initial_sums + moved]
         self.features = []
         for weights in self.later:
@@ -71,11 +67,7 @@ class _Network:
 
     def descend(self, objective: Objective, rate: float, rows: Array | None) -> None:
         """The output layer moves first, and the others take their gradient through its new weights."""
-        seen = (
-            np.ones((len(self.inputs), 1))
-            if rows is None
-            else np.isin(np.arange(len(self.inputs)), rows)[:, None]
-        )
+        seen = np.ones((len(self.inputs), 1)) if rows is None else np.isin(np.arange(len(self.inputs)), rows)[:, None]
         features, output = self.features[-1], self.later[-1]
         output -= rate / features.shape[1] * (objective.slope(self.sums[-1]) * seen).T @ features
         slope = (objective.slope(features @ output.T) * seen) @ output / self.scale**2

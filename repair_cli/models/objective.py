@@ -13,7 +13,7 @@ CLASS_LIMIT = 50_000
 
 @dataclass(frozen=True)
 class Objective:
-    """Sums over outputs. Each loss has a second derivative of at most 1, so one step size suits them all."""
+    """A loss, summed over outputs."""
 
     loss: str
     targets: Array  # (samples, outputs)
@@ -29,8 +29,7 @@ class Objective:
         if responses.dtype.kind in "biu" and responses.shape[1] == 1:
             classes, labels = np.unique(responses[:, 0], return_inverse=True)
             require(
-                len(classes) <= CLASS_LIMIT,
-                "an integer y is class labels, and there are too many; save it as floats",
+                len(classes) <= CLASS_LIMIT, "an integer y is class labels, and there are too many; save it as floats"
             )
             targets = (labels[:, None] == np.arange(len(classes))).astype(np.float64)
         if loss in ("logistic", "hinge"):
@@ -38,6 +37,11 @@ class Objective:
             targets = np.where(targets > 0, 1.0, -1.0)
         scale = 1.0 if labels is not None else float(np.sqrt(np.mean(targets**2))) or 1.0
         return cls(loss, targets, labels, classes, scale)
+
+    @property
+    def curvature(self) -> float:
+        """A bound on the second derivative, which sets the step size. The hinge has none, and does well with 1."""
+        return 0.25 if self.loss == "logistic" else 1.0
 
     def value(self, scores: Array) -> float:
         error, margin = np.abs(scores - self.targets), scores * self.targets

@@ -34,17 +34,8 @@ class Recipe:
         require(not closed_form or self.learning_rate is None, "--learning-rate needs --method gd or sgd")
         require(not self.joint or self.kind == "network", "--joint needs --kind network")
         hidden = bool(self.widths) or self.centred
-        require(
-            self.kind != "linear" or not hidden,
-            "--width and --centred need --kind random-features or network",
-        )
+        require(self.kind != "linear" or not hidden, "--width and --centred need --kind random-features or network")
         require(self.kind != "random-features" or len(self.widths) == 1, "random features take one --width")
-        require(
-            min((*self.widths, self.steps, self.batch_size)) >= 1,
-            "--width, --steps and --batch-size start at 1",
-        )
+        require(min((*self.widths, self.steps, self.batch_size)) >= 1, "--width, --steps and --batch-size start at 1")
         require(0 <= self.seed < 2**32, f"--seed must be from 0 to {2**32 - 1}")
-        require(
-            self.learning_rate is None or 0 < self.learning_rate < math.inf,
-            "--learning-rate must be positive",
-        )
+        require(self.learning_rate is None or 0 < self.learning_rate < math.inf, "--learning-rate must be positive")

@@ -50,11 +50,7 @@ def fit(inputs: Array, objective: Objective, recipe: Recipe, progress: Progress 
         seed=recipe.seed if hidden else None,
         init_digest=initial_digest(initial, layers) if hidden else None,
         fingerprints={name: Fingerprint.of(model, name) for name in tensors},
-        checks={
-            layer.weight: check_numbers(widen(tensors[layer.weight]))
-            for layer in layers
-            if layer.fit != "frozen"
-        },
+        checks={layer.weight: check_numbers(widen(tensors[layer.weight])) for layer in layers if layer.fit != "frozen"},
     )
     return Trained(tensors, design, scores)
 
@@ -69,9 +65,7 @@ def _layers(recipe: Recipe, inputs: Array, scale: float) -> tuple[Layer, ...]:
     first: Fit = "frozen" if recipe.kind == "random-features" else "exact"
     later: Fit = "approximate" if recipe.joint else "exact"
     layers = [
-        Layer(
-            f"layers.{depth}.weight", None, "out-in", "seed", spread, later if depth else first, drift_limit=0
-        )
+        Layer(f"layers.{depth}.weight", None, "out-in", "seed", spread, later if depth else first, drift_limit=0)
         for depth, spread in enumerate(spreads)
     ]
     if not recipe.joint:  # the output layer is trained again, from zero
@@ -107,9 +101,7 @@ def _train(
             weights = together.pop(0)
         stored = tensors[layer.weight] = cast(weights, named_type(recipe.dtype))
         kept = np.isfinite(stored).all() and (stored.any() or not weights.any())
-        require(
-            kept, f"the weights of {layer.weight} are out of the range of {recipe.dtype}; use a wider --dtype"
-        )
+        require(kept, f"the weights of {layer.weight} are out of the range of {recipe.dtype}; use a wider --dtype")
         scores = widen(inputs) @ widen(stored).T
         inputs = activation(scores)
     return tensors, scores

@@ -57,6 +57,9 @@ class View:
         starts = np.linspace(0, self.units - length, SAMPLE_RUNS).astype(int)
         return [range(start, start + length) for start in starts]
 
+    def read_sample(self, store: Store) -> Array:
+        return np.vstack([self.read(store, span) for span in self.sample()])
+
     def sums(self, store: Store, inputs: Array) -> Array:
         """(samples, units): the weights, rounded as the model stores them, on the inputs. No bias is added."""
         return np.hstack([inputs @ widen(cast(block, self.tensor.dtype)).T for block in self.blocks(store)])
@@ -71,9 +74,7 @@ class View:
 
     def _index(self, units: range) -> Index:
         span = slice(units.start, units.stop)
-        return (
-            (slice(None), span) if self.layout == "in-out" else (span,) if len(self.tensor.shape) > 1 else ()
-        )
+        return (slice(None), span) if self.layout == "in-out" else (span,) if len(self.tensor.shape) > 1 else ()
 
 
 def chain(store: Store, layers: Sequence[Layer], width: int, label: str) -> list[list[View]]:
@@ -92,9 +93,7 @@ def _checked_views(store: Store, layer: Layer, width: int, label: str) -> list[V
     if not found and not (tensor and len(tensor.shape) > 2 and is_weight_type(tensor.dtype)):
         fitting = listing(f"{t.name} {t.shape}" for t in store.tensors.values() if _views(t, width))
         shape = f"{tensor.dtype} {tensor.shape}" if tensor else ""
-        problem = (
-            f"{layer.weight} in {label} is {shape}" if tensor else f"{label} has no tensor {layer.weight}"
-        )
+        problem = f"{layer.weight} in {label} is {shape}" if tensor else f"{label} has no tensor {layer.weight}"
         raise MismatchError(
             f"{problem}, where the design needs {layer.layout or 'float'} weights on {width} inputs; "
             f"is it for another model? Tensors that would fit: {fitting}"
@@ -110,19 +109,14 @@ def _checked_views(store: Store, layer: Layer, width: int, label: str) -> list[V
 
 
 def read_bias(store: Store | None, layer: Layer) -> Array | None:
-    return (
-        store.read(layer.bias).reshape(-1) if store and layer.bias in store.tensors and layer.bias else None
-    )
+    return store.read(layer.bias).reshape(-1) if store and layer.bias in store.tensors and layer.bias else None
 
 
 def _views(tensor: Tensor, width: int) -> list[View]:
     shape = tensor.shape
     if not is_weight_type(tensor.dtype) or not tensor.size or not shape:
         return []
-    layouts = {
-        "out-in": math.prod(shape[1:] or shape) == width,
-        "in-out": len(shape) == 2 and shape[0] == width,
-    }
+    layouts = {"out-in": math.prod(shape[1:] or shape) == width, "in-out": len(shape) == 2 and shape[0] == width}
     return [View(tensor, layout, width) for layout, fits in layouts.items() if fits]
 
 

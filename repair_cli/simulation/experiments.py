@@ -22,12 +22,7 @@ EXACT = 1e-6  # the paper's bound on the largest error of an exact repair
 _MEANS = (0, 1 / 3, 2 / 3, 1, 4 / 3, 5 / 3, 2, 3)  # times 1 / sqrt(n)
 _INPUT_SHARES = {"p": 1, "2p/3": 2 / 3, "p/2": 1 / 2}
 # The paper takes p/n = 200/j^2 from j = 1. These j and trials take about a minute on two cores.
-_DEFAULT_J = {
-    "linear": (7, 6, 5, 4, 3),
-    "mean-shift": (math.sqrt(20),),
-    "random-features": (6, 5),
-    "network": (7,),
-}
+_DEFAULT_J = {"linear": (7, 6, 5, 4, 3), "mean-shift": (math.sqrt(20),), "random-features": (6, 5), "network": (7,)}
 DEFAULT_TRIALS = {"linear": 24, "mean-shift": 16, "random-features": 10, "network": 6}
 
 
@@ -69,16 +64,12 @@ def settings(experiment: str, samples: int, features: Sequence[int]) -> list[Set
                 found += [Setting(f"mean {mean:.3f}", samples, p, p, mean=mean) for mean in means]
             case "random-features":
                 found += [
-                    Setting(
-                        f"{activation}, d = {name}", samples, p, math.ceil(share * p), experiment, activation
-                    )
+                    Setting(f"{activation}, d = {name}", samples, p, math.ceil(share * p), experiment, activation)
                     for activation in ("tanh", "relu")
                     for name, share in _INPUT_SHARES.items()
                 ]
             case _:
-                found += [
-                    Setting(way, samples, p, math.ceil(p / 2), experiment) for way in ("staged", "joint")
-                ]
+                found += [Setting(way, samples, p, math.ceil(p / 2), experiment) for way in ("staged", "joint")]
     return found
 
 
@@ -111,9 +102,7 @@ class Trial:
         names = [layer.weight for layer in design.layers if layer.fit != "frozen"]
         damaged = MemoryStore(truth | {name: truth[name].copy() for name in names})
         for name in names:
-            damage_tensor(
-                damaged, damaged, name, Damage(fraction), self._seed * 10**6 + round(fraction * 10**5)
-            )
+            damage_tensor(damaged, damaged, name, Damage(fraction), self._seed * 10**6 + round(fraction * 10**5))
         repaired = MemoryStore(truth | {name: damaged.read(name) for name in names})
         mend(Job(damaged, design, self._initial, sink=repaired, solver=solver, partial=self.setting.joint))
         errors = [np.abs(repaired.arrays[name] - truth[name]) for name in names]

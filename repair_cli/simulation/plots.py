@@ -21,8 +21,7 @@ def format_of(target: PathLike) -> str:
     kind = Path(target).suffix.lower().lstrip(".")
     require(kind in ("png", "svg"), f"--plot {target} should end in .png or .svg")
     require(
-        find_spec("matplotlib"),
-        "--plot needs matplotlib; run `pip install matplotlib`, or install the extra [plot]",
+        find_spec("matplotlib"), "--plot needs matplotlib; run `pip install matplotlib`, or install the extra [plot]"
     )
     return kind
 
@@ -45,17 +44,12 @@ def draw(simulation: Simulation, path: Path, kind: str) -> None:
         case "mean-shift":
             panels = [("Inputs with a mean", _success, of(""))]
         case "random-features":
-            panels = [
-                ("tanh features", _success, of("tanh")),
-                ("Centred ReLU features", _success, of("relu")),
-            ]
+            panels = [("tanh features", _success, of("tanh")), ("Centred ReLU features", _success, of("relu"))]
         case _:
             panels = [("Staged network", _success, of("staged")), ("Joint network", _errors, of("joint"))]
     panels = [panel for panel in panels if panel[2]]
     figure = Figure(figsize=(8, 3.3 * len(panels)), layout="constrained")
-    for axes, (title, paint, points) in zip(
-        figure.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True
-    ):
+    for axes, (title, paint, points) in zip(figure.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True):
         paint(axes, points)
         axes.set_title(f"{title}, n = {points[0].samples}", loc="left")
         axes.grid(alpha=0.25)
@@ -82,10 +76,7 @@ def draw_limits(simulation: Simulation, path: Path, kind: str) -> None:
             label=_SOLVERS[solver],
         )
     axes.set(
-        xscale="log",
-        ylim=(0, 1),
-        xlabel="weights for each training sample, p/n",
-        ylabel="share of weights damaged",
+        xscale="log", ylim=(0, 1), xlabel="weights for each training sample, p/n", ylabel="share of weights damaged"
     )
     axes.set_title("The damage that half the trials survive exactly", loc="left")
     ticks = [tick for tick in (2, 3, 5, 10, 20, 50, 100, 200) if 0.9 * span[0] <= tick <= span[-1]]
@@ -109,26 +100,18 @@ def _coefficients(axes: Any, points: Sequence[Point]) -> None:
 
 def _shifted(axes: Any, points: Sequence[Point]) -> None:
     _curves(axes, points, lambda p: {"": (p.shifted_fraction, p.success)})
-    axes.set(
-        xlabel="fraction + 0.085 j - 0.5, where p/n = 200/j²",
-        ylabel="trials repaired exactly",
-        xlim=(0.2, 0.8),
-    )
+    axes.set(xlabel="fraction + 0.085 j - 0.5, where p/n = 200/j²", ylabel="trials repaired exactly", xlim=(0.2, 0.8))
 
 
 def _errors(axes: Any, points: Sequence[Point]) -> None:
     layers = (", hidden layer", ", output layer")
     _curves(
-        axes,
-        points,
-        lambda p: {name: (p.fraction, e) for name, e in zip(layers, p.squared_errors or (), strict=True)},
+        axes, points, lambda p: {name: (p.fraction, e) for name, e in zip(layers, p.squared_errors or (), strict=True)}
     )
     axes.set(xlabel="fraction damaged", ylabel="mean squared error", yscale="log")
 
 
-def _curves(
-    axes: Any, points: Sequence[Point], measure: Callable[[Point], dict[str, tuple[float, float]]]
-) -> None:
+def _curves(axes: Any, points: Sequence[Point], measure: Callable[[Point], dict[str, tuple[float, float]]]) -> None:
     """A colour for each model, and a line style for each solver."""
     from matplotlib import colormaps
 

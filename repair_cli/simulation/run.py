@@ -47,13 +47,8 @@ def simulate(
     models = settings(experiment, samples, list(dict.fromkeys(features)))
     chosen = [setting for setting in models if only in setting.variant]
     require(chosen, f"--only {only} matches none of: {'; '.join(dict.fromkeys(s.variant for s in models))}")
-    require(
-        all(samples * s.inputs <= VALUE_LIMIT for s in chosen),
-        "that is too large; lower --samples or --features",
-    )
-    curves = [
-        (setting, solver) for setting in chosen for solver in dict.fromkeys(solvers or ("highs", "auto"))
-    ]
+    require(all(samples * s.inputs <= VALUE_LIMIT for s in chosen), "that is too large; lower --samples or --features")
+    curves = [(setting, solver) for setting in chosen for solver in dict.fromkeys(solvers or ("highs", "auto"))]
 
     with Staging() as staging:
         picture = (staging.reserve(plot), plots.format_of(plot)) if plot else None
@@ -75,9 +70,7 @@ def simulate(
             experiment=experiment,
             seed=seed,
             points=tuple(point for curve in curves for point in points[curve]),
-            curves=tuple(
-                _curve(setting, points[setting, solver]) for setting, solver in curves if not setting.joint
-            ),
+            curves=tuple(_curve(setting, points[setting, solver]) for setting, solver in curves if not setting.joint),
         )
         if picture:
             plots.draw(simulation, *picture)
@@ -113,9 +106,7 @@ def _pilot(seed: int, task: tuple[Setting, str, int]) -> float:
 def _trial(shared: tuple[int, Grids], task: tuple[Setting, int]) -> dict[tuple[Setting, str, float], Result]:
     (seed, grids), (setting, number) = shared, task
     trial = Trial(setting, seed, number)
-    runs = [
-        (solver, fraction) for (other, solver), grid in grids.items() if other == setting for fraction in grid
-    ]
+    runs = [(solver, fraction) for (other, solver), grid in grids.items() if other == setting for fraction in grid]
     return {(setting, solver, fraction): trial.attempt(fraction, solver) for solver, fraction in runs}
 
 

@@ -16,7 +16,9 @@ _NOT_TRAINED_SO = (
 OUTSIDE = f"the clean weights do not lie in the row space: likely {_NOT_TRAINED_SO}; {PROTECT}"
 UNCOVERED = f"differs from its recorded digest, and no row space covers it; {PROTECT}"
 SPARSE = "mostly zeros or missing: wiped, or a sparse model (Lasso, pruning), which leaves the row space"
-BIAS_OUTSIDE = "not determined by the weights (a separately fitted intercept, or centred inputs), so damage to it cannot be undone"
+BIAS_OUTSIDE = (
+    "not determined by the weights (a separately fitted intercept, or centred inputs), so damage to it cannot be undone"
+)
 
 _OF_STATE = {
     State.UNPROVEN: f"not proven: the damage is past the limit, or the layer was {_NOT_TRAINED_SO}",

@@ -2,15 +2,7 @@
 
 import numpy as np
 
-from repair_cli.core.floats import (
-    Array,
-    DType,
-    differs,
-    is_weight_type,
-    smallest_normal,
-    widen,
-    within_rounding,
-)
+from repair_cli.core.floats import Array, DType, differs, is_weight_type, smallest_normal, widen, within_rounding
 from repair_cli.errors import MismatchError, listing
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Status, TensorReport
@@ -19,9 +11,7 @@ from repair_cli.workflows.scan import Findings, scan
 
 def require_same_tensors(model: Checkpoint, reference: Checkpoint) -> None:
     def kinds(store: Checkpoint) -> set[tuple[str, tuple[int, ...], str]]:
-        return {
-            (t.name, t.shape, "" if is_weight_type(t.dtype) else t.dtype.str) for t in store.tensors.values()
-        }
+        return {(t.name, t.shape, "" if is_weight_type(t.dtype) else t.dtype.str) for t in store.tensors.values()}
 
     if unlike := {name for name, _, _ in kinds(model) ^ kinds(reference)}:
         raise MismatchError(

@@ -34,10 +34,7 @@ def corrupt(
     """Hit each value of the float tensors that match `tensors` (globs; all by default) with chance `fraction`."""
     require(0 <= fraction <= 1, f"--fraction must be from 0 to 1, not {fraction}")
     require_choice("--noise", noise, options.NOISES)
-    require(
-        math.isfinite(mean) and 0 <= scale < math.inf,
-        "--mean must be finite, and --scale finite and not negative",
-    )
+    require(math.isfinite(mean) and 0 <= scale < math.inf, "--mean must be finite, and --scale finite and not negative")
     require(seed >= 0, "--seed must not be negative")
     damage = Damage(fraction, noise, mean, scale)
     with open_checkpoint(model) as clean, drafted(clean, output) as draft:

@@ -21,8 +21,9 @@ from repair_cli.formats.data import open_data
 from repair_cli.formats.design_file import Design, Fingerprint, Fit, Layer, write_design
 from repair_cli.formats.output import format_for
 from repair_cli.formats.source import STREAM, PathLike
+from repair_cli.models.bias import with_bias
+from repair_cli.models.drift import FLOAT32_DRIFT, WORST_UNIT
 from repair_cli.models.initial import initial_digest
-from repair_cli.models.survey import FLOAT32_DRIFT, WORST_UNIT
 from repair_cli.models.view import View, chain, read_bias
 from repair_cli.options import require, require_choice
 from repair_cli.report import DesignReport, Outlook, Progress, silent
@@ -61,9 +62,7 @@ def design(
         "--init and -o need paths, since the design refers to one from the other",
     )
     with ExitStack() as stack:
-        clean, initial = (
-            stack.enter_context(open_checkpoint(path)) if path else None for path in (model, init)
-        )
+        clean, initial = (stack.enter_context(open_checkpoint(path)) if path else None for path in (model, init))
         sources = [Path(inputs), *(path for file in (clean, initial) if file for path in file.paths)]
         staging = stack.enter_context(Staging(sources))
         staging.check(output)
@@ -99,9 +98,7 @@ def _with_initial(built: Design, initial: Checkpoint, clean: Checkpoint | None, 
     if clean is None:
         chain(initial, built.layers, built.inputs.shape[1], initial.label)
     # A new head on a pretrained model is not in the initial checkpoint, and may have started at zero.
-    layers = tuple(
-        replace(layer, start="file") if layer.weight in initial.tensors else layer for layer in built.layers
-    )
+    layers = tuple(replace(layer, start="file") if layer.weight in initial.tensors else layer for layer in built.layers)
     for name in (name for layer in layers for name in layer.names if name in initial.tensors):
         if clean and name in clean.tensors and clean.tensors[name].shape != initial.tensors[name].shape:
             raise MismatchError(
@@ -109,12 +106,8 @@ def _with_initial(built: Design, initial: Checkpoint, clean: Checkpoint | None, 
             )
     # Folders are resolved but the file is not: in a cache it is a link to a nameless blob.
     source = initial.source.path
-    path = os.path.relpath(
-        Path(os.path.realpath(source.parent), source.name), os.path.realpath(Path(output).parent)
-    )
-    return replace(
-        built, layers=layers, init_path=Path(path).as_posix(), init_digest=initial_digest(initial, layers)
-    )
+    path = os.path.relpath(Path(os.path.realpath(source.parent), source.name), os.path.realpath(Path(output).parent))
+    return replace(built, layers=layers, init_path=Path(path).as_posix(), init_digest=initial_digest(initial, layers))
 
 
 def _unseen(built: Design, initial: Checkpoint | None) -> list[Outlook]:
@@ -134,12 +127,9 @@ def _with_model(
     clean.require_whole()
     with executor_for(None) as executor:
         trial = replace(
-            built,
-            layers=tuple(replace(layer, drift_limit=WORST_UNIT * FLOAT32_DRIFT) for layer in built.layers),
+            built, layers=tuple(replace(layer, drift_limit=WORST_UNIT * FLOAT32_DRIFT) for layer in built.layers)
         )
-        job = Job(
-            clean, trial, lambda: initial, clean.label, executor=executor, progress=progress, trusted=True
-        )
+        job = Job(clean, trial, lambda: initial, clean.label, executor=executor, progress=progress, trusted=True)
         for examined in mend.layers(job):
             layer, prospect = _recorded(examined)
             layers.append(layer)
@@ -147,53 +137,29 @@ def _with_model(
             if layer.fit != "none" and examined.view:
                 checks[layer.weight] = _check_numbers(clean, layer, examined.view)
             if layer.bias:
-                alone = Outlook(
-                    name=layer.bias, repair="none", note=causes.BIAS_OUTSIDE * (layer.fit != "none")
-                )
-                outlooks[layer.bias] = (
-                    replace(prospect, name=layer.bias) if layer.bias_in_row_space else alone
-                )
+                alone = Outlook(name=layer.bias, repair="none", note=causes.BIAS_OUTSIDE * (layer.fit != "none"))
+                outlooks[layer.bias] = replace(prospect, name=layer.bias) if layer.bias_in_row_space else alone
     fingerprints = {name: Fingerprint.of(clean, name) for name in clean.tensors}
     clean.require_whole()
     for name, record in fingerprints.items():
-        if (
-            initial
-            and name in initial.tensors
-            and not initial.loss(name)
-            and Fingerprint.of(initial, name) == record
-        ):
-            outlooks[name] = Outlook(
-                name=name, repair="exact", capacity=1.0, note="frozen: comes back from --init"
-            )
-        outlooks.setdefault(
-            name, Outlook(name=name, repair="none", note="in no --layer; its digest shows damage")
-        )
-    return replace(built, layers=tuple(layers), fingerprints=fingerprints, checks=checks), list(
-        outlooks.values()
-    )
+        if initial and name in initial.tensors and not initial.loss(name) and Fingerprint.of(initial, name) == record:
+            outlooks[name] = Outlook(name=name, repair="exact", capacity=1.0, note="frozen: comes back from --init")
+        outlooks.setdefault(name, Outlook(name=name, repair="none", note="in no --layer; its digest shows damage"))
+    return replace(built, layers=tuple(layers), fingerprints=fingerprints, checks=checks), list(outlooks.values())
 
 
 def _recorded(examined: LayerRepair) -> tuple[Layer, Outlook]:
     layer, view, plan, tally = examined.layer, examined.view, examined.plan, examined.tally
-    layer = replace(
-        layer, layout=view.layout if view else None, fit="none", bias_in_row_space=False, drift_limit=None
-    )
+    layer = replace(layer, layout=view.layout if view else None, fit="none", bias_in_row_space=False, drift_limit=None)
     if examined.features is None or view is None:
         return layer, Outlook(name=layer.weight, repair="none", note=examined.cause)
     space = RowSpace.of(examined.features.final)
-    if (
-        plan is None
-        or tally is None
-        or tally.unproven
-        or tally.damaged > plan.approximate * 0.01 * view.tensor.size
-    ):
+    if plan is None or tally is None or tally.unproven or tally.damaged > plan.approximate * 0.01 * view.tensor.size:
         sparse = tally and tally.states[State.ERASED] + tally.states[State.PRUNED]
         cause = f"{causes.SPARSE}; {causes.PROTECT}" if sparse else causes.OUTSIDE
         return layer, outlook(layer.weight, "none", space, view.units, view.tensor.dtype, cause)
     fit: Fit = "approximate" if plan.approximate else "exact"
-    layer = replace(
-        layer, fit=fit, bias_in_row_space=plan.with_bias, drift_limit=float(f"{4 * tally.drift:.0e}")
-    )
+    layer = replace(layer, fit=fit, bias_in_row_space=plan.with_bias, drift_limit=float(f"{4 * tally.drift:.0e}"))
     note = f"restored values will be off by about {tally.error_estimate:.1g}" if plan.approximate else ""
     return layer, outlook(layer.weight, fit, space, view.units, view.tensor.dtype, note)
 
@@ -202,6 +168,6 @@ def _check_numbers(clean: Checkpoint, layer: Layer, view: View) -> Array:
     bias = read_bias(clean, layer) if layer.bias_in_row_space else None
     numbers = []
     for span, block in zip(view.spans(), view.blocks(clean), strict=True):
-        extra = [] if bias is None else [widen(bias[span.start : span.stop])]
-        numbers.append(check_numbers(np.column_stack([widen(block), *extra])))
+        units = widen(block) if bias is None else with_bias(block, bias[span.start : span.stop])
+        numbers.append(check_numbers(units))
     return np.vstack(numbers)

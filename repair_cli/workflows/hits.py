@@ -24,9 +24,7 @@ def hits(before: Path, after: Path, label: str) -> tuple[list[TensorReport], lis
     with suppress(FileError), closing(open_file(after, label)) as file:  # an index of shards holds none
         tensors = list(file.tensors.values())
         if before != after:
-            extents = sorted(
-                (e.start, e.stop, i) for i, t in enumerate(tensors) for e in file.extents(t.name) if e
-            )
+            extents = sorted((e.start, e.stop, i) for i, t in enumerate(tensors) for e in file.extents(t.name) if e)
     whole = {i for i, count in Counter(i for _, _, i in extents).items() if count == 1}
     counts, elsewhere = [0] * len(tensors), 0
     positions: list[list[tuple[int, ...]]] = [[] for _ in tensors]
@@ -44,17 +42,13 @@ def hits(before: Path, after: Path, label: str) -> tuple[list[TensorReport], lis
                     listed = values[: POSITIONS_LISTED - len(positions[i])]
                     positions[i] += [tuple(map(int, np.unravel_index(v, tensors[i].shape))) for v in listed]
     reports = [
-        TensorReport(
-            name=t.name, status=Status.REPAIRED if n else Status.INTACT, damaged_values=n, positions=tuple(p)
-        )
+        TensorReport(name=t.name, status=Status.REPAIRED if n else Status.INTACT, damaged_values=n, positions=tuple(p))
         for t, n, p in zip(tensors, counts, positions, strict=True)
     ]
     surplus = (before.stat().st_size if before.exists() else 0) - after.stat().st_size
     remarks = [f"{label}: {elsewhere:,} damaged bytes in the header or structure"] if elsewhere else []
     if surplus:
-        remarks.append(
-            f"{label}: {abs(surplus):,} bytes {'too many' if surplus > 0 else 'missing'} at the end"
-        )
+        remarks.append(f"{label}: {abs(surplus):,} bytes {'too many' if surplus > 0 else 'missing'} at the end")
     return reports, remarks
 
 
@@ -65,8 +59,6 @@ def _differences(before: Path, after: Path) -> Iterator[Array]:
         while restored := new.read(CHUNK):
             if (stored := old.read(len(restored))) != restored:
                 wrong = np.ones(len(restored), bool)
-                wrong[: len(stored)] = np.frombuffer(stored, np.uint8) != np.frombuffer(
-                    restored, np.uint8, len(stored)
-                )
+                wrong[: len(stored)] = np.frombuffer(stored, np.uint8) != np.frombuffer(restored, np.uint8, len(stored))
                 yield position + np.flatnonzero(wrong)
             position += len(restored)

@@ -23,9 +23,7 @@ class Job:
     partial: bool = False
     executor: Executor = field(default_factory=Executor)
     progress: Progress = silent
-    trusted: bool = (
-        False  # the model is known to be clean, so a layer that is not proven still feeds the next
-    )
+    trusted: bool = False  # the model is known to be clean, so a layer that is not proven still feeds the next
 
     @cached_property
     def initial(self) -> Store | None:

@@ -7,7 +7,7 @@ from repair_cli.core.decode import Decoder, State
 from repair_cli.core.floats import Array, differs, widen
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.formats.design_file import Layer
-from repair_cli.formats.tensors import Store
+from repair_cli.formats.tensors import MISSING_LIMIT, Store
 from repair_cli.models.features import Features
 from repair_cli.models.survey import Plan, Refusal, Survey
 from repair_cli.models.view import View, read_bias
@@ -16,8 +16,6 @@ from repair_cli.workflows import causes
 from repair_cli.workflows.job import Job
 from repair_cli.workflows.scan import Findings
 from repair_cli.workflows.sweep import Stored, Tally, sweep
-
-MISSING_LIMIT = 1 << 26  # bytes of a layer that a short file may lack before it is not even tried
 
 
 @dataclass
@@ -64,9 +62,7 @@ class LayerRepair:
         if sums is not None and (bias is not None or not layer.bias):
             self.sums = sums if bias is None else sums + widen(bias)
 
-    def _decode(
-        self, features: Features, earlier: Plan | None, feeds: bool
-    ) -> tuple[Array | None, Array | None]:
+    def _decode(self, features: Features, earlier: Plan | None, feeds: bool) -> tuple[Array | None, Array | None]:
         """The sums of the restored weights, and the restored bias, as far as they are known."""
         job, layer = self.job, self.layer
         initial, units = job.initial_of(layer), self.views[0].units
@@ -79,19 +75,13 @@ class LayerRepair:
             self.cause = causes.of_units(self.tally.states) if plan.states else self._why_never(features)
             return None, None
 
-        stored = Stored(
-            read_bias(job.model, layer), read_bias(initial, layer), job.design.checks.get(layer.weight)
-        )
+        stored = Stored(read_bias(job.model, layer), read_bias(initial, layer), job.design.checks.get(layer.weight))
         changed = layer.weight not in job.unchanged
-        swept = sweep(
-            job, plan, initial, stored, features.final if feeds else None, job.sink if changed else None
-        )
+        swept = sweep(job, plan, initial, stored, features.final if feeds else None, job.sink if changed else None)
         self.plan, self.tally = plan, swept.tally
         report = _verdict(plan, swept.tally)
         if changed:
-            self.reports[layer.weight] = replace(
-                report, note=_joined(job.model.loss(layer.weight), report.note)
-            )
+            self.reports[layer.weight] = replace(report, note=_joined(job.model.loss(layer.weight), report.note))
         if not (plan.with_bias and layer.bias and layer.bias not in job.unchanged):
             return swept.sums if changed else None, None
 

@@ -37,19 +37,13 @@ def layers(job: Job) -> Iterator[LayerRepair]:
 
 
 def _require_same_model(job: Job) -> None:
-    shapes: dict[str, tuple[int, ...] | None] = {
-        name: None for layer in job.design.layers for name in layer.names
-    }
+    shapes: dict[str, tuple[int, ...] | None] = {name: None for layer in job.design.layers for name in layer.names}
     shapes |= {name: record.shape for name, record in job.design.fingerprints.items()}
     for name, shape in shapes.items():
         tensor = job.model.tensors.get(name)
         if not tensor or shape not in (None, tensor.shape):
-            problem = (
-                f"{name} has shape {tensor.shape}, not {shape}" if tensor else f"it has no tensor {name}"
-            )
-            raise MismatchError(
-                f"the design is for another model than {job.label}: {problem}; use its own design"
-            )
+            problem = f"{name} has shape {tensor.shape}, not {shape}" if tensor else f"it has no tensor {name}"
+            raise MismatchError(f"the design is for another model than {job.label}: {problem}; use its own design")
 
 
 def _outputs(repair: LayerRepair, later: Sequence[Layer]) -> Features | None:

@@ -36,9 +36,7 @@ class OpenDesign:
         initial = self.stack.enter_context(open_checkpoint(self.init))
         initial.require_whole()
         if initial_digest(initial, self.design.layers) != self.design.init_digest:
-            raise MismatchError(
-                f"{self.init} does not have the digest that the design records; give the right --init"
-            )
+            raise MismatchError(f"{self.init} does not have the digest that the design records; give the right --init")
         return initial
 
 
@@ -46,15 +44,12 @@ class OpenDesign:
 def open_design(path: PathLike, init: PathLike | None) -> Iterator[OpenDesign]:
     design = read_design(path)
     require(
-        init is None or design.init_path,
-        f"{path} refers to no initial checkpoint; give --init to `design` instead",
+        init is None or design.init_path, f"{path} refers to no initial checkpoint; give --init to `design` instead"
     )
     with ExitStack() as stack:
         opened = OpenDesign(design, Path(path), init, stack)
         if init is not None:
             opened.initial  # noqa: B018  (a wrong --init is an error even if no layer needs it)
         elif design.init_path is not None:
-            opened.init = os.path.normpath(
-                os.path.join(os.path.realpath(Path(path).parent), design.init_path)
-            )
+            opened.init = os.path.normpath(os.path.join(os.path.realpath(Path(path).parent), design.init_path))
         yield opened

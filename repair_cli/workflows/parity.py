@@ -37,18 +37,13 @@ class Protected:
 
     @property
     def paths(self) -> list[Path]:
-        return [
-            self.source.path,
-            *(self.source.path.parent / member.name for member in self.header.members[1:]),
-        ]
+        return [self.source.path, *(self.source.path.parent / member.name for member in self.header.members[1:])]
 
     def restore(self, destination: Destination, executor: Executor, progress: Progress) -> Report:
         """Stage whatever files must change. The report is `repaired` only if all then have their SHA-256."""
         progress("checking", 0, 1)
         changed = [
-            path
-            for path, same in zip(self.paths, self._as_recorded(self.paths, executor), strict=True)
-            if not same
+            path for path, same in zip(self.paths, self._as_recorded(self.paths, executor), strict=True) if not same
         ]
         result: list[Path] | None = self.paths
         if changed:
@@ -96,9 +91,7 @@ class Protected:
                 if correction is None:
                     return None
                 # Not before the first stripe has shown that there is hope.
-                result = result or [
-                    destination.copy(path) if path in changed else path for path in self.paths
-                ]
+                result = result or [destination.copy(path) if path in changed else path for path in self.paths]
                 header.data(result).write(*correction, columns, spared=self.paths)
                 progress("repairing", columns.stop, header.width)
         for path, member in zip(result, header.members, strict=True):
@@ -116,9 +109,7 @@ class Protected:
         with suppress(FileError, MismatchError), checkpoint_at(self.source) as model:
             model.require_whole()
             size = sum(path.stat().st_size for path in set(model.paths)) - model.trailing
-            other |= (
-                size != sum(member.size for member in self.header.members) and 2 * shared <= telling.sum()
-            )
+            other |= size != sum(member.size for member in self.header.members) and 2 * shared <= telling.sum()
         if other:
             raise MismatchError(
                 f"{self.parity.label} is the parity of another model than {self.source.label}, unless that is "

@@ -23,15 +23,10 @@ from repair_cli.workflows.guard import operation
 
 @operation
 def protect(
-    model: PathLike,
-    output: PathLike,
-    *,
-    overhead: float = 5.0,
-    jobs: int | None = None,
-    progress: Progress = silent,
+    model: PathLike, output: PathLike, *, overhead: float = 5.0, jobs: int | None = None, progress: Progress = silent
 ) -> ProtectReport:
     """Write a parity file of `overhead` percent of the model's size."""
-    require(0.5 <= overhead <= 100, f"--overhead is a percentage from 0.5 to 100, not {overhead}")
+    require(1 <= overhead <= 100, f"--overhead is a percentage from 1 to 100, not {overhead}")
     with located(model) as source:
         paths = [source.path, *_shards(source)]
         names = ["", *(path.relative_to(source.path.parent).as_posix() for path in paths[1:])]
@@ -48,9 +43,7 @@ def protect(
                     for columns, symbols in zip(header.stripes, encoded, strict=True):
                         checks.write(symbols, range(header.check_rows), columns)
                         progress("protecting", columns.stop, header.width)
-                members = [
-                    replace(m, sha256=digest or b"") for m, digest in zip(members, digests, strict=True)
-                ]
+                members = [replace(m, sha256=digest or b"") for m, digest in zip(members, digests, strict=True)]
             seal(parity, replace(header, members=tuple(members), samples=header.sample(paths)))
             size = parity.stat().st_size
             staging.commit()

@@ -52,15 +52,7 @@ def repair(
         executor_for(jobs, scheduler) as executor,
     ):
         job = Job(
-            damaged,
-            opened.design,
-            lambda: opened.initial,
-            damaged.label,
-            draft,
-            solver,
-            partial,
-            executor,
-            progress,
+            damaged, opened.design, lambda: opened.initial, damaged.label, draft, solver, partial, executor, progress
         )
         tensors = mend(job)
         status = worst([Status.REPAIRED if damaged.trailing else Status.INTACT, *(t.status for t in tensors)])
@@ -72,9 +64,7 @@ def repair(
     if not keep:
         notes.append("nothing was written; --partial writes the units that can be proven")
     written = keep and (not in_place or draft.changed)
-    return Report(
-        status=status, bit_identical=identical, tensors=tensors, written=written, notes=tuple(notes)
-    )
+    return Report(status=status, bit_identical=identical, tensors=tensors, written=written, notes=tuple(notes))
 
 
 def _by_parity(
@@ -92,9 +82,6 @@ def _by_parity(
             return replace(report, notes=(*report.notes, "nothing was written"))
         if output and (wanted := named_format(output)):
             held = recognise(destination.copies.get(source.path, source.path), source.label)
-            require(
-                wanted == held,
-                f"parity restores the model's own bytes, which are not {wanted}; rename {output}",
-            )
+            require(wanted == held, f"parity restores the model's own bytes, which are not {wanted}; rename {output}")
         destination.commit()
     return replace(report, written=bool(destination.copies))

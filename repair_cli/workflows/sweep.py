@@ -11,6 +11,7 @@ import numpy as np
 from repair_cli.core.decode import State, Units, decode
 from repair_cli.core.floats import Array, cast, largest, rms, widen
 from repair_cli.formats.tensors import Store, WritableStore
+from repair_cli.models.bias import with_bias
 from repair_cli.models.survey import Plan
 from repair_cli.report import POSITIONS_LISTED
 from repair_cli.workflows.job import Job
@@ -27,9 +28,7 @@ class Stored:
     checks: Array | None = None
 
     def __getitem__(self, span: range) -> "Stored":
-        return Stored(
-            *(None if part is None else part[span.start : span.stop] for part in vars(self).values())
-        )
+        return Stored(*(None if part is None else part[span.start : span.stop] for part in vars(self).values()))
 
 
 @dataclass
@@ -78,12 +77,7 @@ class _Task:
 
 
 def sweep(
-    job: Job,
-    plan: Plan,
-    initial: Store | None,
-    stored: Stored,
-    inputs: Array | None,
-    sink: WritableStore | None,
+    job: Job, plan: Plan, initial: Store | None, stored: Stored, inputs: Array | None, sink: WritableStore | None
 ) -> Swept:
     """Decode every unit and write the repairs to `sink`. With `inputs`, also feed them through the layer."""
     view, tally = plan.view, Tally()
@@ -138,19 +132,15 @@ def _mend_block(shared: tuple[Plan, Array | None], task: _Task) -> Swept:
         if plan.approximate:
             tally.squared_error = float(np.sum((drift * rms(good)[:, 0]) ** 2))
     mended = task.weights if weights is None else weights
-    return Swept(
-        tally, bias, inputs @ widen(mended).T if inputs is not None and proven.all() else None, weights
-    )
+    return Swept(tally, bias, inputs @ widen(mended).T if inputs is not None and proven.all() else None, weights)
 
 
 def _units(plan: Plan, task: _Task) -> Units:
     weights, stored = task.weights, task.stored
-    offset = None if task.initial is None or plan.decay is None else widen(task.initial)
-    if plan.with_bias and stored.bias is not None:
-        weights = np.column_stack([widen(weights), widen(stored.bias)])
-        if offset is not None:
-            start = np.zeros(len(offset)) if stored.initial_bias is None else widen(stored.initial_bias)
-            offset = np.column_stack([offset, start])
-    if offset is not None and plan.decay not in (None, 1):
+    offset = None if task.initial is None else widen(task.initial)
+    if plan.with_bias:
+        weights = with_bias(weights, stored.bias)
+        offset = None if offset is None else with_bias(offset, stored.initial_bias)
+    if offset is not None and plan.decay is not None:
         offset *= plan.decay
     return Units(weights, offset, stored.checks)

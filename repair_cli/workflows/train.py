@@ -52,9 +52,7 @@ def train(
 
     `method` defaults to minimum norm where that applies, and otherwise to gradient descent.
     """
-    require(
-        (data is None) != (synthetic is None), "give either DATA or --synthetic, such as --synthetic 50x2000"
-    )
+    require((data is None) != (synthetic is None), "give either DATA or --synthetic, such as --synthetic 50x2000")
     require(str(design) != STREAM, "--design needs a path; only the model can go to standard output")
     require(os.path.realpath(output) != os.path.realpath(design), "-o and --design must be different files")
     closed_form = loss == "squared" and kind != "network" and learning_rate is None
@@ -80,9 +78,7 @@ def train(
         objective = Objective.of(loss, responses)
         trained = fit(inputs, objective, recipe, progress)
         outlooks = _outlooks(trained, Activation(activation, centred))
-        classes = (
-            {} if objective.classes is None else {"classes": str(objective.classes.astype(int).tolist())}
-        )
+        classes = {} if objective.classes is None else {"classes": str(objective.classes.astype(int).tolist())}
         write_design(staging, design, trained.design)
         save(staging, output, trained.tensors, classes)
         staging.commit()
@@ -104,10 +100,7 @@ def _made_up(samples: int, features: int, recipe: Recipe) -> tuple[Array, Array]
     fits = min(samples, features) >= 1 and samples * features <= VALUE_LIMIT
     require(fits, f"--synthetic needs at least 1x1, and at most {VALUE_LIMIT:,} values")
     rng = np.random.default_rng([recipe.seed, 2])
-    inputs, responses = (
-        rng.standard_normal((samples, features), np.float32),
-        rng.standard_normal((samples, 1)),
-    )
+    inputs, responses = (rng.standard_normal((samples, features), np.float32), rng.standard_normal((samples, 1)))
     return inputs, (responses > 0).astype(int) if recipe.loss in ("logistic", "hinge") else responses
 
 
@@ -116,12 +109,8 @@ def _outlooks(trained: Trained, activation: Activation) -> tuple[Outlook, ...]:
     for layer in trained.design.layers:
         weights = trained.tensors[layer.weight]
         if layer.fit == "frozen":
-            outlooks.append(
-                Outlook(name=layer.weight, repair="exact", capacity=1.0, note="comes back from the seed")
-            )
+            outlooks.append(Outlook(name=layer.weight, repair="exact", capacity=1.0, note="comes back from the seed"))
         else:
-            outlooks.append(
-                outlook(layer.weight, str(layer.fit), RowSpace.of(inputs), len(weights), weights.dtype)
-            )
+            outlooks.append(outlook(layer.weight, str(layer.fit), RowSpace.of(inputs), len(weights), weights.dtype))
         inputs = activation(inputs @ widen(weights).T)
     return tuple(outlooks)

@@ -39,10 +39,7 @@ def verify(
 ) -> Report:
     """Report whether `model` is damaged. With `strict`, any bit that differs from the record is damage."""
     require(init is None or design is not None, "--init needs --design")
-    require(
-        [str(model), str(reference), str(parity)].count(STREAM) < 2,
-        "only one file can come from standard input",
-    )
+    require([str(model), str(reference), str(parity)].count(STREAM) < 2, "only one file can come from standard input")
     require(not strict or design or parity or reference, "--strict needs --design, --parity or --reference")
     with located(model) as source:
         by_parity = None if parity is None else _by_parity(source, parity, jobs, progress)
@@ -58,9 +55,7 @@ def verify(
                         replace(t, status=Status.INTACT, note="") if t.status == Status.UNCHECKED else t
                         for t in report.tensors
                     )
-                    report = replace(
-                        report, tensors=tuple(tensors), bit_identical=report.bit_identical is not False
-                    )
+                    report = replace(report, tensors=tuple(tensors), bit_identical=report.bit_identical is not False)
             if reference is not None:
                 report = _by_reference(checkpoint, reference, report)
             if report is None:
@@ -92,9 +87,7 @@ def _by_design(
     model: Checkpoint, design: PathLike, init: PathLike | None, jobs: int | None, progress: Progress
 ) -> Report:
     with open_design(design, init) as opened, executor_for(jobs) as executor:
-        job = Job(
-            model, opened.design, lambda: opened.initial, model.label, executor=executor, progress=progress
-        )
+        job = Job(model, opened.design, lambda: opened.initial, model.label, executor=executor, progress=progress)
         tensors = mend(job)
     return Report(
         status=Status.INTACT,
@@ -120,9 +113,7 @@ def _by_reference(model: Checkpoint, path: PathLike, earlier: Report | None) -> 
         repairable = False  # a repair cannot mend what it cannot see
     if earlier and earlier.bit_identical is False:
         identical = False
-    return Report(
-        status=Status.INTACT, bit_identical=identical, tensors=tuple(tensors), repairable=repairable
-    )
+    return Report(status=Status.INTACT, bit_identical=identical, tensors=tuple(tensors), repairable=repairable)
 
 
 def _reconciled(compared: TensorReport, before: TensorReport | None, identical: bool) -> TensorReport:

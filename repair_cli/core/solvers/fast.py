@@ -58,9 +58,7 @@ def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> A
         going = (window[:, 0] > floor[units] + 4 * noise * magnitude) & (spare > 0)
         if going.mean() <= 0.75:
             solved[units] = coefficients
-            units, residual, coefficients, window = (
-                x[going] for x in (units, residual, coefficients, window)
-            )
+            units, residual, coefficients, window = (x[going] for x in (units, residual, coefficients, window))
             if not len(units):
                 break
     solved[units] = coefficients

@@ -1,0 +1,81 @@
+"""How far from its row space a layer may lie, and still be called exact or approximate.
+
+Drift is relative to the weights. docs/method.md gives the measurements behind these limits.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from repair_cli.core.decode import Outcome, Units
+from repair_cli.core.floats import FLOAT32, FLOAT64, Array, DType, cast, epsilon, rms
+from repair_cli.core.tolerance import ARITHMETIC, Tolerance
+from repair_cli.formats.design_file import Layer
+from repair_cli.models.features import Features
+
+FLOAT32_DRIFT = 3e-5  # of three units in four, if it is to count as rounding
+FLOAT64_DRIFT = 1e-11
+WORST_UNIT = 30  # times as much
+NEAR = 0.25  # of an approximate layer
+NEAR_SHARE_OF_TRAINING = 0.4  # of how far training moved it; Adam leaves more
+
+
+@dataclass(frozen=True)
+class Allowance:
+    layer: Layer
+    features: Features
+    dtype: DType
+    condition: float
+
+    @property
+    def exact(self) -> float:
+        """The most drift that is still rounding: of our arithmetic, of training, and of repaired earlier layers."""
+        training = FLOAT64_DRIFT if self.dtype == FLOAT64 else FLOAT32_DRIFT
+        if self.layer.drift_limit is not None:
+            training = min(self.layer.drift_limit, training)
+        inherited = self.features.inherited
+        passed_on = min(256 * inherited + 1e-12, max(inherited / 4, FLOAT32_DRIFT)) if inherited else 0
+        return min(ARITHMETIC * (16 + self.condition), FLOAT32_DRIFT) + training + passed_on
+
+    @property
+    def worst_exact_unit(self) -> float:
+        recorded = self.layer.drift_limit
+        unrecorded = WORST_UNIT * min(self.exact, FLOAT32_DRIFT)
+        return max(self.exact, unrecorded if recorded is None else recorded)
+
+    def strict(self) -> Tolerance:
+        """For a layer of which no sample has told more."""
+        # Weights that were solved for, in float64, are only as exact as the design is well conditioned.
+        return Tolerance(self.dtype, max(ARITHMETIC, min(ARITHMETIC * self.condition / 64, 1e-8)), self.exact)
+
+    def widest(self) -> Tolerance:
+        """For the sample that will tell."""
+        moved = self.features.hidden and (self.layer.fit != "exact" or self.features.approximate)
+        limit = max(self.worst_exact_unit, NEAR if moved else min(256 * self.features.inherited, NEAR))
+        return replace(self.strict(), limit=limit)
+
+    def settle(self, sample: Units, outcome: Outcome) -> tuple[Tolerance, bool] | None:
+        """The tolerance for the whole layer and whether it is approximate, or None if it lies too far."""
+        median, most, high = map(float, np.quantile(outcome.drift[outcome.proven], [0.5, 0.75, 0.9]))
+        if most > self.exact or self.layer.fit == "approximate" or self.features.approximate:
+            near = self.features.hidden and self._explains_training(sample, outcome)
+            return (replace(self.widest(), typical=median), True) if near else None
+        limit = self.worst_exact_unit
+        if self.layer.drift_limit is None:
+            limit = min(limit, WORST_UNIT * max(high, 3 * median, min(epsilon(self.dtype), epsilon(FLOAT32))))
+        return Tolerance(self.dtype, median, limit), False
+
+    def _explains_training(self, sample: Units, outcome: Outcome) -> bool:
+        weights = outcome.weights[outcome.proven]
+        moved = weights if sample.offset is None else weights - sample.offset[outcome.proven]
+        unexplained = np.maximum(outcome.drift[outcome.proven] - self.exact, 0) * rms(weights)[:, 0]
+        return bool(np.linalg.norm(unexplained) <= NEAR_SHARE_OF_TRAINING * np.linalg.norm(rms(moved)))
+
+
+def rounded_as(sample: Array) -> DType:
+    """The type whose rounding the weights carry. A float64 file often holds float32 weights."""
+    if sample.dtype != FLOAT64:
+        return sample.dtype
+    values = sample[(np.abs(sample) > 1e-30) & np.isfinite(sample)]
+    narrow = np.unique(values[cast(values, FLOAT32) == values])
+    return FLOAT32 if len(narrow) > max(0.05 * len(values), 8) else FLOAT64
