@@ -1,0 +1,144 @@
+"""Seeded units around and past the threshold: is any called intact or repaired that is not?
+
+`make soak` runs 100,000; tests/core/test_soundness.py runs a slice.
+"""
+
+import sys
+from collections import Counter
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+
+from repair_cli import options
+from repair_cli.core.checks import check_numbers
+from repair_cli.core.damage import Damage
+from repair_cli.core.decode import Decoder, Units, decode
+from repair_cli.core.floats import cast, differs, epsilon, named_type, widen
+from repair_cli.core.solvers import SOLVERS, Solver
+from repair_cli.executors import executor_for
+from repair_cli.formats.design_file import Layer
+from repair_cli.formats.tensors import MemoryStore
+from repair_cli.models.features import Features
+from repair_cli.models.survey import Plan, Survey
+from repair_cli.models.view import chain
+
+UNITS = 10  # in a layer
+
+
+def _small(rng):
+    n = rng.integers(1, 9)
+    return rng.normal(size=(n, n + rng.integers(2, 40)))
+
+
+def _gaussian(rng):
+    n = rng.integers(8, 30)
+    return rng.normal(size=(n, n * rng.integers(3, 13)))
+
+
+def _uncentred(rng):
+    n, p = _gaussian(rng).shape
+    return np.maximum(rng.normal(size=(n, 40)) @ rng.normal(size=(40, p)), 0)
+
+
+def _sparse(rng):
+    x = _gaussian(rng)
+    mask = rng.random(x.shape) < rng.choice([0.05, 0.1, 0.3])
+    return mask * (x if rng.random() < 0.5 else 1.0)
+
+
+def _ill_conditioned(rng):
+    x = _gaussian(rng)
+    mix = np.linalg.qr(rng.normal(size=(len(x), len(x))))[0] * np.geomspace(1, 10.0 ** -rng.integers(3, 8), len(x))
+    return (mix @ x) * np.exp(rng.normal(0, rng.choice([0, 1, 2]), x.shape[1]))
+
+
+def _repetitive(rng):
+    x = _gaussian(rng)
+    columns = rng.integers(rng.integers(len(x), x.shape[1]), size=x.shape[1])
+    return x[rng.integers(len(x), size=len(x) + 3)][:, columns] * (rng.random(x.shape[1]) < 0.8)
+
+
+DESIGNS = [_small, _gaussian, _uncentred, _sparse, _ill_conditioned, _repetitive]
+
+
+def trial(_, seed):
+    """One damaged layer, through the survey and every stage. Returns the kind of design, and counts."""
+    rng = np.random.default_rng(seed)
+    make = DESIGNS[seed % len(DESIGNS)]
+    x, dtype, checked = make(rng), named_type(rng.choice(options.DTYPES)), rng.random() < 0.5
+    x[0, 0] += not x.any()
+    trained = rng.normal(size=(UNITS, len(x))) @ (np.linalg.pinv(x, 1e-10).T if rng.random() < 0.5 else x)
+    trained *= 10 ** rng.uniform(-2, 1) / np.sqrt(np.mean(trained**2))
+    size = np.sqrt(np.mean(trained**2))
+    offset = rng.normal(0, size, trained.shape).astype("f4") if rng.random() < 0.25 else None
+    original = cast(trained if offset is None else trained + offset, dtype)
+
+    limit = 1 - np.linalg.matrix_rank(x) / x.any(axis=0).sum()
+    fraction = np.clip(limit * rng.uniform(0.45, 1.1), 0.02, 1)
+    mean, scale = [(1, 1), (0, size), (size, size), (0, size / 30)][rng.integers(4)]
+    damage = Damage(fraction, rng.choice(options.NOISES), mean, scale)
+    hit = rng.random(original.shape) < fraction
+    if damage.noise == "burst":
+        hit = np.array([np.isin(np.arange(len(row)), damage.burst(len(row), rng)) for row in hit])
+    stored = damage.apply(original, hit, rng)
+
+    # With check numbers, a design as `train` writes it; without, as `design` does from the inputs alone.
+    layer = Layer("w", layout="out-in", start="zero" if offset is None else "file")
+    if checked:
+        layer = replace(layer, start="zero" if offset is None else "seed", fit="exact", drift_limit=0)
+    model, initial = MemoryStore({"w": stored}), None if offset is None else MemoryStore({"w": offset})
+    (views,) = chain(model, [layer], x.shape[1], "")
+    counts = Counter(units=UNITS)
+    plan = Survey(model, initial, layer, Features(x), Decoder((), exhaustive=True)).plan(views)
+    if not isinstance(plan, Plan):
+        return make.__name__, counts + Counter(uncheckable=UNITS)
+
+    candidates = []
+    with mock.patch.dict(SOLVERS, auto=_recording(SOLVERS["auto"], candidates)):
+        checks = check_numbers(widen(original)) if checked else None
+        outcome = decode(plan.decoder, Units(stored, None if offset is None else plan.decay * widen(offset), checks))
+    result = np.where(outcome.damaged, cast(outcome.weights, dtype), stored)
+    proven, truth = outcome.proven, widen(original)
+    largest = np.abs(truth).max(axis=1) + plan.decoder.codes[0].tolerance.tiny
+    with np.errstate(all="ignore"):
+        error = np.abs(widen(result) - truth).max(axis=1) / largest
+        found = np.zeros(UNITS, bool)
+        for candidate in candidates:
+            found |= np.abs(candidate - trained).max(axis=1) <= (1e-4 + 2 * epsilon(dtype)) * largest
+    wrong = proven & ~(error <= plan.decoder.codes[0].tolerance.promise(outcome.drift))
+    for unit in np.flatnonzero(wrong):
+        print(f"seed {seed}, unit {unit}: {x.shape} {dtype} {damage} is off by {error[unit]:.1e}", file=sys.stderr)
+    counts["proven"], counts["wrong"] = int(proven.sum()), int(wrong.sum())
+    counts["refused though found"] = int((found & ~proven).sum())
+    counts["sound values changed"] = int((outcome.damaged & ~differs(stored, original)).sum())
+    return make.__name__, counts
+
+
+def _recording(solver, candidates):
+    def recorded(stage):
+        def solve(space, block, noise):
+            candidate = stage.solve(space, block, noise)
+            candidates.extend(candidate * space.scale)
+            return candidate
+
+        return replace(stage, solve=solve)
+
+    return Solver(tuple(map(recorded, solver.cheap)), tuple(map(recorded, solver.costly)))
+
+
+def main(units=100_000, first_seed=0):
+    totals = {make.__name__: Counter() for make in DESIGNS}
+    with executor_for(None, processes=True) as executor:
+        for name, counts in executor.map(trial, None, range(first_seed, first_seed + units // UNITS)):
+            totals[name] += counts
+    totals["all"] = sum(totals.values(), Counter())
+    columns = ["units", "uncheckable", "proven", "wrong", "refused though found", "sound values changed"]
+    print("| design | " + " | ".join(columns) + " |")
+    for name, counts in totals.items():
+        print(f"| {name.strip('_').replace('_', '-')} | " + " | ".join(f"{counts[c]:,}" for c in columns) + " |")
+    return bool(totals["all"]["wrong"])
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
