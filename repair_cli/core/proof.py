@@ -10,7 +10,7 @@ from repair_cli.core.block import Block, sizes
 from repair_cli.core.fitting import Fit, least_squares, weighted_correction
 from repair_cli.core.floats import Array, count, largest
 from repair_cli.core.rowspace import UNCHECKED, RowSpace
-from repair_cli.core.tolerance import Tolerance, first_gap
+from repair_cli.core.tolerance import ROUGH, Tolerance, first_gap
 
 ROUNDS = 40
 
@@ -28,7 +28,8 @@ class Proof:
 
 def screen(space: RowSpace, weights: Array, offset: Array | None, tolerance: Tolerance) -> Array:
     """Which units one projection shows to be clean. The others need a closer look, and may be clean too."""
-    if not space.checkable:
+    # The magnitude here includes the damage, so a tolerance that is a good part of it would cover the damage.
+    if not space.checkable or tolerance.typical > 4 * ROUGH:
         return np.zeros(len(weights), bool)
     residual = weights * (1 / space.scale)
     size, magnitude = sizes(space, residual, tolerance.tiny)
@@ -60,12 +61,12 @@ def prove(space: RowSpace, block: Block, candidate: Array, tolerance: Tolerance)
     magnitude = sizes(space, candidate + block.offset, tolerance.tiny)[1]
     window = np.maximum(_gap(space, residual), 4 * magnitude * (tolerance.eps + tolerance.typical))
     chosen = (residual <= window) & block.usable
-    earlier_drift = np.full_like(window, np.inf)
+    least_drift = np.full_like(window, np.inf)
     for remaining in reversed(range(ROUNDS)):
         trial = _Trial.of(space, block[units], chosen, tolerance)
         agreeing = trial.ratio <= 1
         # Bad values among the chosen spoil the fit everywhere, which looks like drift until they are trimmed.
-        believed = (trial.drift <= 2 * tolerance.typical) | (trial.drift >= 0.7 * earlier_drift)
+        believed = (trial.drift <= 2 * tolerance.typical) | (trial.drift >= 0.7 * least_drift)
         complete = count(agreeing) <= 1.05 * count(chosen)
         settled = believed[:, 0] & (agreeing >= chosen).all(axis=1) & (complete | (remaining == 0))
         if settled.any():
@@ -80,7 +81,7 @@ def prove(space: RowSpace, block: Block, candidate: Array, tolerance: Tolerance)
         kept = agreeing[rest] | ((standard <= window) & (window > 2 * rounding))
         trimmed = standard <= np.maximum(gap / 2, magnitude * tolerance.eps)
         chosen = np.where(believed[rest], kept, trimmed)[going]
-        units, window, earlier_drift = units[rest][going], window[going], drift[going]
+        units, window, least_drift = units[rest][going], window[going], np.minimum(drift, least_drift[rest])[going]
         if not len(units):
             return
 
@@ -134,6 +135,11 @@ class _Trial:
         )
         return cls(space, block, tolerance, chosen, fit, *measures)
 
+    @property
+    def drifting(self) -> Array:
+        """The units in which drift outweighs the rounding of storage."""
+        return self.drift[:, 0] > self.tolerance.eps / 2
+
     def judge(self, units: Array, settled: Array) -> Proof:
         space, tolerance = self.space, self.tolerance
         weights = (self.fit.values + self.block.offset) * space.scale
@@ -149,6 +155,11 @@ class _Trial:
         near_miss = evidence.near_miss_rate(ratio, usable)
         chance = np.maximum(near_miss, blind_guess)
         proven &= evidence.convincing(usable, agreeing, space.rank, chance)
+        if (rough := self.drift[:, 0] > ROUGH).any():
+            # A loose fit to large damage has a magnitude, and so a tolerance, that dwarfs the sound values.
+            stored = np.abs(self.block.target + self.block.offset)[:, space.live]
+            quartile = np.nanquantile(np.where(self.block.usable[:, space.live], stored, np.nan)[rough], 0.25, axis=1)
+            proven[rough] &= quartile > self.magnitude[rough, 0] / 10
         rows = np.flatnonzero(proven)
         needed = evidence.witnesses_needed(1 - count(ratio <= 1) / np.maximum(usable, 1), near_miss)
         # A value that keeps a slack s can hide 1 / sqrt(s) times the tolerance.
@@ -157,10 +168,22 @@ class _Trial:
         rows = rows[evidence.witnessed(space, *(measure[rows] for measure in measures))]
 
         pick = slice(None) if len(rows) == len(units) else rows
-        damaged = self.ratio[pick] > 1
-        alarm = np.minimum(tolerance.alarm(self.size[pick], self.magnitude[pick], self.drift[pick]), promised[pick])
-        damaged &= (damaged & (self.residual[pick] > alarm)).any(axis=1, keepdims=True)
-        return Proof(units[rows], self._polished(pick), damaged, self.drift[rows, 0], evidence.blurred(ratio[pick]))
+        damaged = self._damaged(pick, promised[pick])
+        blurred = evidence.blurred(ratio[pick]) & ~self.drifting[pick]
+        return Proof(units[rows], self._polished(pick), damaged, self.drift[rows, 0], blurred)
+
+    def _damaged(self, rows: Array | slice, promised: Array) -> Array:
+        """The values that disagree, in the units where one does so beyond doubt."""
+        residual, drift = self.residual[rows], self.drift[rows]
+        alarm = np.minimum(self.tolerance.alarm(self.size[rows], self.magnitude[rows], drift), promised)
+        damaged = self.ratio[rows] > 1
+        certain = damaged & (residual > alarm)
+        if (drifting := self.drifting[rows]).any():
+            # Values just off may be the tail of the drift. Flipped bits would fill the next octaves as well.
+            slight = damaged & (residual <= alarm / 2)
+            tail = drifting & (count(slight) > count(certain & (residual <= 32 * alarm)))
+            damaged &= ~(slight & tail[:, None])
+        return damaged & certain.any(axis=1, keepdims=True)
 
     def _polished(self, rows: Array | slice) -> Array:
         """Small values are stored more finely. Weighing each by its own rounding restores most bit for bit."""

@@ -7,6 +7,7 @@ import numpy as np
 from repair_cli.core.floats import Array, DType, epsilon, smallest_normal, within_rounding
 
 ARITHMETIC = 16 * float(np.finfo(np.float64).eps)  # the drift of our own float64 sums
+ROUGH = 1e-3  # drift that no rounding explains
 ROUNDING_RMS = 0.21  # of a value rounded once, in steps of the unit's magnitude
 
 
@@ -21,6 +22,7 @@ class Tolerance:
     dtype: DType
     typical: float = ARITHMETIC
     limit: float = 32 * ARITHMETIC
+    stalls: bool = False  # training may have rounded at every step
 
     @property
     def eps(self) -> float:
@@ -41,8 +43,9 @@ class Tolerance:
         return self.limit > max(self.eps / 8, self.typical)
 
     def agreement(self, size: Array, magnitude: Array, drift: Array, uncertainty: Array) -> Array:
-        """The largest residual of an undamaged value whose fit has `uncertainty` times its own variance."""
-        drift = _reach(drift)
+        """The largest residual of a value that counts as evidence, when its fit has `uncertainty` times its variance."""
+        # The distance of an approximate layer is close to Gaussian. Accumulated rounding has longer tails.
+        drift = np.where(drift > ROUGH, drift / 2, drift)
         allowed = np.sqrt(uncertainty) * (magnitude * (6 * np.hypot(ROUNDING_RMS * self.eps, drift)))
         allowed += size * (self.eps / 2 + 3 * drift)
         allowed += magnitude * (self.eps / 4 + 5 * drift)
@@ -50,24 +53,24 @@ class Tolerance:
 
     def alarm(self, size: Array, magnitude: Array, drift: Array | float) -> Array:
         """The residual that makes a unit damaged. It is wider than `agreement`, so that a repair verifies."""
-        drift = _reach(drift)
-        return (size + 2 * magnitude) * (self.eps + 8 * drift)
+        alarm = size * (self.eps + 8 * drift + self._stall(drift))
+        alarm += magnitude * (2 * self.eps + 16 * drift)
+        return alarm
 
     def promise(self, drift: Array | float) -> Array | float:
         """The most that a proven value differs from the original, relative to its unit's largest weight."""
-        return within_rounding(self.dtype) + 48 * drift
+        return within_rounding(self.dtype) + 48 * drift + self._stall(drift)
+
+    def _stall(self, drift: Array | float) -> Array | float:
+        """An update under half a rounding step is lost, time after time, which strays a few large weights far."""
+        return np.minimum(96 * drift, 5e-4) if self.stalls else 0.0
 
     def drift(self, residuals: Array) -> Array:
         """Each unit's drift, from residuals relative to its magnitude: (units, p) -> (units, 1)."""
         rounding = 1.5 * ROUNDING_RMS * self.eps
         level = _widest_cluster(residuals, np.hypot(self.limit, rounding))
         learned = np.sqrt(np.maximum(level**2 - rounding**2, 0))
-        return np.maximum(np.minimum(learned, self.limit), self.typical)
-
-
-def _reach(drift: Array | float) -> Array:
-    """Accumulated rounding has far outliers. The distance of an approximate layer is close to Gaussian."""
-    return np.where(np.asarray(drift) > 1e-3, drift / 2, drift)
+        return np.maximum(learned * (learned <= self.limit), self.typical)
 
 
 def _widest_cluster(residuals: Array, limit: float) -> Array:

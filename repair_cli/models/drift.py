@@ -16,8 +16,10 @@ from repair_cli.models.features import Features
 FLOAT32_DRIFT = 3e-5  # of three units in four, if it is to count as rounding
 FLOAT64_DRIFT = 1e-11
 WORST_UNIT = 30  # times as much
-NEAR = 0.25  # of an approximate layer
-NEAR_SHARE_OF_TRAINING = 0.4  # of how far training moved it; Adam leaves more
+NEAR = 0.3  # of an approximate layer
+# The same, as a share of how far training moved it. Adam leaves more than the first, unless an earlier
+# layer has ruled Adam out, and damage past the limit leaves more than the second.
+UNEXPLAINED, UNEXPLAINED_AFTER_SGD = 0.35, 0.6
 
 
 @dataclass(frozen=True)
@@ -46,30 +48,36 @@ class Allowance:
     def strict(self) -> Tolerance:
         """For a layer of which no sample has told more."""
         # Weights that were solved for, in float64, are only as exact as the design is well conditioned.
-        return Tolerance(self.dtype, max(ARITHMETIC, min(ARITHMETIC * self.condition / 64, 1e-8)), self.exact)
+        typical = max(ARITHMETIC, min(ARITHMETIC * self.condition / 64, 1e-8))
+        if self.layer.drift_limit != 0:  # its inputs came from weights that were rounded only afterwards
+            typical = max(typical, self.features.inherited / 4)
+        return Tolerance(self.dtype, typical, self.exact, stalls=self.layer.drift_limit != 0)
 
     def widest(self) -> Tolerance:
         """For the sample that will tell."""
-        moved = self.features.hidden and (self.layer.fit != "exact" or self.features.approximate)
-        limit = max(self.worst_exact_unit, NEAR if moved else min(256 * self.features.inherited, NEAR))
+        near = self.features.hidden and (self.layer.fit != "exact" or self.features.approximate)
+        limit = max(self.worst_exact_unit, NEAR if near else min(256 * self.features.inherited, NEAR))
         return replace(self.strict(), limit=limit)
 
     def settle(self, sample: Units, outcome: Outcome) -> tuple[Tolerance, bool] | None:
         """The tolerance for the whole layer and whether it is approximate, or None if it lies too far."""
         median, most, high = map(float, np.quantile(outcome.drift[outcome.proven], [0.5, 0.75, 0.9]))
-        if most > self.exact or self.layer.fit == "approximate" or self.features.approximate:
+        # In 16 bits, rounding hides whether a layer's inputs moved while it was trained.
+        unknowable = self.layer.drift_limit != 0 and self.features.inherited > FLOAT32_DRIFT and self.features.moved
+        if most > self.exact or self.layer.fit == "approximate" or self.features.approximate or unknowable:
             near = self.features.hidden and self._explains_training(sample, outcome)
             return (replace(self.widest(), typical=median), True) if near else None
         limit = self.worst_exact_unit
         if self.layer.drift_limit is None:
             limit = min(limit, WORST_UNIT * max(high, 3 * median, min(epsilon(self.dtype), epsilon(FLOAT32))))
-        return Tolerance(self.dtype, median, limit), False
+        return replace(self.strict(), typical=median, limit=limit), False
 
     def _explains_training(self, sample: Units, outcome: Outcome) -> bool:
         weights = outcome.weights[outcome.proven]
         moved = weights if sample.offset is None else weights - sample.offset[outcome.proven]
         unexplained = np.maximum(outcome.drift[outcome.proven] - self.exact, 0) * rms(weights)[:, 0]
-        return bool(np.linalg.norm(unexplained) <= NEAR_SHARE_OF_TRAINING * np.linalg.norm(rms(moved)))
+        share = UNEXPLAINED_AFTER_SGD if self.features.by_descent else UNEXPLAINED
+        return bool(np.linalg.norm(unexplained) <= share * np.linalg.norm(rms(moved)))
 
 
 def rounded_as(sample: Array) -> DType:

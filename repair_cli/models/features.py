@@ -33,10 +33,14 @@ class Features:
     initial: Array | None = None  # under their initial weights; None for the first layer
     hidden: bool = False
     inherited: float = 0.0  # the rounding step of earlier layers that may not be bit for bit the originals
+    by_descent: bool = False  # the layer before lies in or near its row space
     approximate: bool = False  # an earlier layer is
+
+    @property
+    def moved(self) -> bool:
+        return self.initial is not None and not np.array_equal(self.initial, self.final)
 
     def designs(self) -> list[Array]:
         """A jointly trained layer saw its inputs move, and lies nearer the span of both ends than of one."""
-        if self.initial is None or np.array_equal(self.initial, self.final):
-            return [self.final]
-        return [self.final, np.vstack([self.final, self.initial])]
+        stacked = [np.vstack([self.final, self.initial])] if self.initial is not None and self.moved else []
+        return [self.final, *stacked]

@@ -64,6 +64,7 @@ def _outputs(repair: LayerRepair, later: Sequence[Layer]) -> Features | None:
         activation(repair.sums),
         initial,
         hidden=True,
+        by_descent=not repair.tally.unproven if repair.tally else layer.fit in ("exact", "approximate"),
         inherited=max(inputs.inherited, 0 if faithful else epsilon(view.tensor.dtype)),
         approximate=inputs.approximate or bool(repair.plan and repair.plan.approximate),
     )

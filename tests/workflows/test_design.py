@@ -15,12 +15,12 @@ DRIFT = 2e-5  # what float32 training leaves
 LAYER = ["weight,bias"]
 
 
-def descend(x, weight, bias, decay=0.0, bias_decay=0.0):
+def descend(x, weight, bias, decay=0.0, bias_decay=0.0, steps=200):
     """Float32 SGD with momentum, as a framework would run it."""
     y = np.random.default_rng(3).normal(size=(len(x), len(weight))).astype("f4")
     x, weight, bias = x.astype("f4"), weight.astype("f4"), bias.astype("f4")
     velocity = bias_velocity = 0
-    for _ in range(200):
+    for _ in range(steps):
         slope = (x @ weight.T + bias - y) / len(x)
         velocity = 0.9 * velocity + slope.T @ x + decay * weight
         bias_velocity = 0.9 * bias_velocity + slope.sum(axis=0) + bias_decay * bias
@@ -154,3 +154,32 @@ def test_check_numbers_only_judge(story, tmp_path):
 def test_a_wrong_name_or_shape_lists_what_would_fit(x, start, refuses, layer, cause, option):
     np.save("x.npy", x)
     refuses(f"design x.npy -o design.h5 --layer {layer} {option} initial.safetensors", cause)
+
+
+def test_updates_lost_to_rounding_are_not_damage(story, x, start):
+    trained = descend(x, **start, steps=1)
+    gradient = (np.random.default_rng(1).normal(size=(12, 20)) @ x).astype("f4")
+    for rate in np.geomspace(1e-5, 1e-11, 400, dtype="f4"):  # as training converges, the large weights stall first
+        trained["weight"] -= rate * gradient
+    save_file(trained, story.model)
+    story.describe(x, init="initial.safetensors")
+    assert story.verify(story.model).status == "intact"
+    story.corrupt(tensors=["weight"])
+    assert story.repair().status == "repaired"
+    assert_restored(story.fixed, story.model, story.broken, DRIFT)
+
+
+@pytest.mark.parametrize("distance", [0.01, 0.1, 0.22])
+@pytest.mark.parametrize("fraction", [0.1, 0.3, 0.6, 0.9, 1])
+def test_a_loose_layer_is_restored_to_its_estimate_or_refused(story, x, distance, fraction, rng):
+    hidden = rng.normal(0, 0.01, (256, 20)) @ x
+    output = rng.normal(size=(4, 20)) @ np.tanh(x @ hidden.T)
+    output = 0.05 * (output / output.std() + distance * rng.normal(size=output.shape))
+    save_file({"hidden": hidden.astype("f4"), "output": output.astype("f4")}, story.model)
+    story.describe(x, ["hidden", "output"], activation="tanh")
+    story.corrupt(fraction, tensors=["output"])
+    report = story.repair()
+    assert report.status == "approximate" if fraction <= 0.3 else report.status != "repaired"
+    if report.written:
+        error = np.sqrt(np.mean((load(story.fixed)["output"] - output) ** 2))
+        assert error < 2 * report.tensors[1].error_estimate < 4 * 0.05 * distance
