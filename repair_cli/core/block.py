@@ -17,14 +17,16 @@ class Block:
     target: Array  # weights less offset, which should lie in the row space; zero where not usable
     offset: Array
     usable: Array
+    zero: Array  # not usable, but right if the fit is zero too
 
     @classmethod
     def of(cls, space: RowSpace, weights: Array, offset: Array | None) -> "Block":
         """NaN and Inf are erasures. So are zeros: they lie in every row space, and damage leaves many."""
         size = np.abs(weights)
-        usable = (size < PLAUSIBLE) & ((size > 1 / PLAUSIBLE) | ~space.live)
+        zero = (size <= 1 / PLAUSIBLE) & space.live
+        usable = (size < PLAUSIBLE) & ~zero
         scaled = np.broadcast_to(0.0, weights.shape) if offset is None else offset / space.scale
-        return cls(np.where(usable, weights / space.scale - scaled, 0), scaled, usable)
+        return cls(np.where(usable, weights / space.scale - scaled, 0), scaled, usable, zero)
 
     def __len__(self) -> int:
         return len(self.target)
@@ -33,7 +35,7 @@ class Block:
         """The units at these increasing indices."""
         if len(units) == len(self):
             return self
-        return Block(self.target[units], self.offset[units], self.usable[units])
+        return Block(self.target[units], self.offset[units], self.usable[units], self.zero[units])
 
 
 def sizes(space: RowSpace, scaled: Array, tiny: float) -> tuple[Array, Array]:

@@ -78,7 +78,9 @@ def prove(space: RowSpace, block: Block, candidate: Array, tolerance: Tolerance)
         rounding = magnitude * (tolerance.eps + 8 * drift)
         going = ((gap <= window[rest] / 2) | (gap <= np.maximum(64 * rounding, magnitude / 20)))[:, 0]
         window = np.minimum(gap, window[rest]) / 2
-        kept = agreeing[rest] | ((standard <= window) & (window > 2 * rounding))
+        # Near the end, only drop values: two at the edge of the tolerance could otherwise take turns for ever.
+        kept = agreeing[rest] & (chosen[rest] | ~complete[rest, None])
+        kept |= (standard <= window) & (window > 2 * rounding)
         trimmed = standard <= np.maximum(gap / 2, magnitude * tolerance.eps)
         chosen = np.where(believed[rest], kept, trimmed)[going]
         units, window, least_drift = units[rest][going], window[going], np.minimum(drift, least_drift[rest])[going]
@@ -177,6 +179,8 @@ class _Trial:
         residual, drift = self.residual[rows], self.drift[rows]
         alarm = np.minimum(self.tolerance.alarm(self.size[rows], self.magnitude[rows], drift), promised)
         damaged = self.ratio[rows] > 1
+        if (zero := self.block.zero[rows]).any():
+            damaged &= ~(zero & (self.size[rows] <= self.allowed[rows] + self.tolerance.tiny / self.space.scale))
         certain = damaged & (residual > alarm)
         if (drifting := self.drifting[rows]).any():
             # Values just off may be the tail of the drift. Flipped bits would fill the next octaves as well.

@@ -35,9 +35,12 @@ class Allowance:
         training = FLOAT64_DRIFT if self.dtype == FLOAT64 else FLOAT32_DRIFT
         if self.layer.drift_limit is not None:
             training = min(self.layer.drift_limit, training)
-        inherited = self.features.inherited
-        passed_on = min(256 * inherited + 1e-12, max(inherited / 4, FLOAT32_DRIFT)) if inherited else 0
-        return min(ARITHMETIC * (16 + self.condition), FLOAT32_DRIFT) + training + passed_on
+        return min(ARITHMETIC * (16 + self.condition), FLOAT32_DRIFT) + training + self._inherited(64)
+
+    def _inherited(self, steps: float) -> float:
+        """So many rounding steps of the earlier layers. In 16 bits, over a quarter step is no longer rounding."""
+        step = self.features.inherited
+        return min(steps * max(step, 1e-13), max(step / 4, FLOAT32_DRIFT)) if step else 0.0
 
     @property
     def worst_exact_unit(self) -> float:
@@ -48,15 +51,13 @@ class Allowance:
     def strict(self) -> Tolerance:
         """For a layer of which no sample has told more."""
         # Weights that were solved for, in float64, are only as exact as the design is well conditioned.
-        typical = max(ARITHMETIC, min(ARITHMETIC * self.condition / 64, 1e-8))
-        if self.layer.drift_limit != 0:  # its inputs came from weights that were rounded only afterwards
-            typical = max(typical, self.features.inherited / 4)
+        typical = max(ARITHMETIC, min(ARITHMETIC * self.condition / 64, 1e-8), self._inherited(2))
         return Tolerance(self.dtype, typical, self.exact, stalls=self.layer.drift_limit != 0)
 
     def widest(self) -> Tolerance:
         """For the sample that will tell."""
         near = self.features.hidden and (self.layer.fit != "exact" or self.features.approximate)
-        limit = max(self.worst_exact_unit, NEAR if near else min(256 * self.features.inherited, NEAR))
+        limit = max(self.worst_exact_unit, NEAR if near else 32 * self._inherited(256))
         return replace(self.strict(), limit=limit)
 
     def settle(self, sample: Units, outcome: Outcome) -> tuple[Tolerance, bool] | None:

@@ -154,3 +154,24 @@ def test_whatever_is_called_repaired_equals_the_original(story):
             error = relative_error(load(story.fixed)["weight"], load(story.model)["weight"])
             assert error <= {"float64": 1e-11, "float32": 4e-6, "float16": 4e-3, "bfloat16": 3e-2}[dtype], seed
     assert verdicts.count("repaired") > 10 < verdicts.count("unrepairable")
+
+
+def test_a_weight_that_is_truly_zero_is_left_alone(story, rng):
+    x = rng.normal(size=(20, 300))
+    x[1:, :5] = 0  # five inputs that only one sample has, and that sample leaves no trace in the weights
+    story.train(x, x @ x[1:].T @ rng.normal(size=(19, 2)))
+    story.edit(lambda weight: weight[:, :5].fill(0))
+    story.model, story.broken = story.broken, "again.safetensors"
+    story.describe(x)
+    assert story.verify(story.model).status == "intact"
+    story.corrupt()
+    story.comes_back()
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float64"])
+def test_flipped_bits_in_hundreds_of_units_of_a_network(story, dtype):
+    story.train(srbct()["X"], srbct()["y"], kind="network", widths=[400], dtype=dtype, steps=300)
+    story.corrupt(0.3, noise="bitflip")
+    assert story.repair().status == "repaired" and story.verify(story.fixed).status == "intact"
+    for name, original in load(story.model).items():
+        assert relative_error(load(story.fixed)[name], original) < {"float16": 4e-3, "float64": 1e-10}[dtype]
