@@ -144,24 +144,20 @@ class _Trial:
 
     def judge(self, units: Array, settled: Array) -> Proof:
         space, tolerance = self.space, self.tolerance
+        ratio = self.ratio if space.live.all() else self.ratio[:, space.live]
+        usable, agreeing = count(self.block.usable & space.live), count(self.chosen & space.live)
+        near_miss = evidence.near_miss_rate(ratio, usable)
+        blind_guess = np.minimum(self.allowed.mean(axis=1) / self.magnitude[:, 0], 1 / 32)
+        proven = settled & self.fit.determined & self._in_proportion()
+        proven &= evidence.convincing(usable, agreeing, space.rank, np.maximum(near_miss, blind_guess))
+
+        # A value may hide an error as large as its tolerance, so no tolerance may pass what we promise.
+        # Near misses imply such errors among the chosen too, each with about 25 times the variance of rounding.
         weights = (self.fit.values + self.block.offset) * space.scale
         promised = tolerance.promise(self.drift) * (largest(weights)[:, None] + tolerance.tiny) / space.scale
-        # A value may hide an error as large as its tolerance, so no tolerance may pass what we promise.
         share = self.allowed / promised
-        proven = settled & self.fit.determined & (share.max(axis=1) <= 1)
+        proven &= share.max(axis=1) * np.sqrt(1 + 25 * near_miss * usable / agreeing) <= 1
 
-        ratio = self.ratio if space.live.all() else self.ratio[:, space.live]
-        usable = count(self.block.usable & space.live)
-        agreeing = count(self.chosen & space.live)
-        blind_guess = np.minimum(self.allowed.mean(axis=1) / self.magnitude[:, 0], 1 / 32)
-        near_miss = evidence.near_miss_rate(ratio, usable)
-        chance = np.maximum(near_miss, blind_guess)
-        proven &= evidence.convincing(usable, agreeing, space.rank, chance)
-        if (rough := self.drift[:, 0] > ROUGH).any():
-            # A loose fit to large damage has a magnitude, and so a tolerance, that dwarfs the sound values.
-            stored = np.abs(self.block.target + self.block.offset)[:, space.live]
-            quartile = np.nanquantile(np.where(self.block.usable[:, space.live], stored, np.nan)[rough], 0.25, axis=1)
-            proven[rough] &= quartile > self.magnitude[rough, 0] / 10
         rows = np.flatnonzero(proven)
         needed = evidence.witnesses_needed(1 - count(ratio <= 1) / np.maximum(usable, 1), near_miss)
         # A value that keeps a slack s can hide 1 / sqrt(s) times the tolerance.
@@ -170,9 +166,17 @@ class _Trial:
         rows = rows[evidence.witnessed(space, *(measure[rows] for measure in measures))]
 
         pick = slice(None) if len(rows) == len(units) else rows
-        damaged = self._damaged(pick, promised[pick])
         blurred = evidence.blurred(ratio[pick]) & ~self.drifting[pick]
+        damaged = self._damaged(pick, promised[pick])
         return Proof(units[rows], self._polished(pick), damaged, self.drift[rows, 0], blurred)
+
+    def _in_proportion(self) -> Array:
+        """A loose fit to large damage has a magnitude, and so a tolerance, that dwarfs the sound values."""
+        sound = self.drift[:, 0] <= ROUGH
+        for unit in np.flatnonzero(~sound):
+            stored = (self.block.target[unit] + self.block.offset[unit])[self.block.usable[unit] & self.space.live]
+            sound[unit] = np.quantile(np.abs(stored), 0.25) > self.magnitude[unit, 0] / 10
+        return sound
 
     def _damaged(self, rows: Array | slice, promised: Array) -> Array:
         """The values that disagree, in the units where one does so beyond doubt."""

@@ -43,7 +43,7 @@ class Tolerance:
         return self.limit > max(self.eps / 8, self.typical)
 
     def agreement(self, size: Array, magnitude: Array, drift: Array, uncertainty: Array) -> Array:
-        """The largest residual of a value that counts as evidence, when its fit has `uncertainty` times its variance."""
+        """The largest residual of a value that counts as evidence, if its fit has `uncertainty` times its variance."""
         # The distance of an approximate layer is close to Gaussian. Accumulated rounding has longer tails.
         drift = np.where(drift > ROUGH, drift / 2, drift)
         allowed = np.sqrt(uncertainty) * (magnitude * (6 * np.hypot(ROUNDING_RMS * self.eps, drift)))

@@ -19,8 +19,8 @@ class Checkpoint(Store):
         self.label = source.label
         self.homes = {name: path for path, file in files.items() for name in file.tensors}
         self.tensors = {name: files[path].tensors[name] for name, path in self.homes.items()}
-        first = next(iter(files.values()))
-        self.format, self.metadata = first.format, first.metadata
+        self.first = next(iter(files.values()))
+        self.format = self.first.format
 
     @property
     def paths(self) -> list[Path]:

@@ -1,4 +1,4 @@
-"""The design file. Its format is described in docs/design-file.md."""
+"""The design file. Its format is described in docs/files.md."""
 
 import hashlib
 import json

@@ -68,10 +68,14 @@ class Hdf5File(TensorFile):
                 self._file.visit_links(names.append)
                 for name in names:
                     self._add(name)
-                self.metadata = _texts(self._file.attrs, self._file.attrs)
         except FileError:
             self.close()
             raise
+
+    @property
+    def metadata(self) -> Mapping[str, str]:
+        with self._explained():
+            return _texts(self._file.attrs, self._file.attrs)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

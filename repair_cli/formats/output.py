@@ -131,7 +131,7 @@ class Draft(WritableStore):
         if not self._converts:
             return self._open.setdefault(home, open_file(destination.copy(home), model.label, writable=True))
         path = destination.copies[home] = destination.staging.reserve(destination.targets[home])
-        backend(self._format).create(path, model.tensors.values(), model.metadata)
+        backend(self._format).create(path, model.tensors.values(), model.first.metadata)
         file = self._open[home] = open_file(path, model.label, writable=True)
         if renamed := model.tensors.keys() - file.tensors.keys():
             raise UsageError(f"{self._format} cannot keep the names {listing(renamed)}; write the format it came in")

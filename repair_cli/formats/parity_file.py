@@ -1,4 +1,4 @@
-"""The parity file. Its format is described in docs/parity-file.md."""
+"""The parity file. Its format is described in docs/parity.md."""
 
 import math
 import struct

@@ -58,8 +58,8 @@ class SafetensorsFile(TensorFile):
         if not isinstance(header, dict):
             raise ValueError("it is not a JSON object")
         metadata = header.pop("__metadata__", None)
-        self.metadata = {} if metadata is None else metadata
-        if not isinstance(self.metadata, dict) or not all(isinstance(v, str) for v in self.metadata.values()):
+        self._metadata = {} if metadata is None else metadata
+        if not isinstance(self._metadata, dict) or not all(isinstance(v, str) for v in self._metadata.values()):
             raise ValueError("its metadata is not text")
         self._packed = [name for name, entry in header.items() if entry["dtype"] in _PACKED_BITS]
         self._starts: dict[str, int] = {}
@@ -74,6 +74,10 @@ class SafetensorsFile(TensorFile):
                 raise ValueError(f"the offsets of {name} do not match its shape or its neighbours")
             position = end
         self.trailing = max(self._size - (8 + length + position), 0)
+
+    @property
+    def metadata(self) -> Mapping[str, str]:
+        return self._metadata
 
     def read(self, name: str, index: Index = ()) -> Array:
         tensor = self.tensors[name]

@@ -92,8 +92,11 @@ class TensorFile(WritableStore):
     """One safetensors or HDF5 file."""
 
     format: str
-    metadata: Mapping[str, str]
     trailing = 0  # bytes after the last tensor
+
+    @property
+    @abstractmethod
+    def metadata(self) -> Mapping[str, str]: ...
 
     @abstractmethod
     def close(self) -> None: ...

@@ -38,9 +38,9 @@ class Allowance:
         return min(ARITHMETIC * (16 + self.condition), FLOAT32_DRIFT) + training + self._inherited(64)
 
     def _inherited(self, steps: float) -> float:
-        """So many rounding steps of the earlier layers. In 16 bits, over a quarter step is no longer rounding."""
+        """So many rounding steps of the earlier layers. A 16-bit step is coarse, so there far fewer must do."""
         step = self.features.inherited
-        return min(steps * max(step, 1e-13), max(step / 4, FLOAT32_DRIFT)) if step else 0.0
+        return min(steps * max(step, 1e-13), max(min(steps / 8, 0.5) * step, FLOAT32_DRIFT)) if step else 0.0
 
     @property
     def worst_exact_unit(self) -> float:
@@ -57,7 +57,7 @@ class Allowance:
     def widest(self) -> Tolerance:
         """For the sample that will tell."""
         near = self.features.hidden and (self.layer.fit != "exact" or self.features.approximate)
-        limit = max(self.worst_exact_unit, NEAR if near else 32 * self._inherited(256))
+        limit = max(self.worst_exact_unit, NEAR if near else 16 * self._inherited(256))
         return replace(self.strict(), limit=limit)
 
     def settle(self, sample: Units, outcome: Outcome) -> tuple[Tolerance, bool] | None:

@@ -84,7 +84,7 @@ def compare(work, seconds, error, peers, x, original, damaged):
         if peer is quantreg and not has_quantreg():
             row("", "quantreg", "skipped: install R, r-cran-quantreg and libopenblas0-pthread", "", "")
             continue
-        sample = slice(SAMPLE // 4 if peer is sklearn else SAMPLE)
+        sample = slice({sklearn: SAMPLE // 4, quantreg: 10 * SAMPLE}.get(peer, SAMPLE))
         theirs, fit = peer(x, damaged[sample])
         theirs *= len(damaged) / len(fit)
         error = relative_error(fit.astype("f4"), original[sample])
@@ -130,6 +130,19 @@ def scaling():
     row("the first at 0.97", f"{seconds:.2f}", f"{seconds / first:.1f}x", f"{megabytes:.0f}")
 
 
+def cluster():
+    """What a cluster costs, from two workers on the same two cores: it has nothing to gain here."""
+    from distributed import LocalCluster
+
+    row("n x p x units, fraction", "local seconds", "on a loopback cluster")
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as workers:
+        for units, fraction, solver in ((6000, 0.2, "auto"), (60_000, 0.2, "auto"), (300, 0.2, "highs")):
+            layer(50, 1000, units, fraction)
+            places = ([], ["--scheduler", workers.scheduler_address])
+            seconds = (whole_repair("--solver", solver, *place)[0] for place in places)
+            row(f"50 x 1,000 x {units:,}, {fraction}, {solver}", *(f"{s:.1f}" for s in seconds))
+
+
 def arithmetic():
     """The rate of the fast pass in its matrix products, and that of the machine in the same products alone."""
     x, _, damaged = layer(50, 1000, 131, 0.2)
@@ -153,5 +166,5 @@ def arithmetic():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        for part in sys.argv[1:] or ["peers", "scaling", "arithmetic"]:
+        for part in sys.argv[1:] or ["peers", "scaling", "arithmetic", "cluster"]:
             globals()[part]()

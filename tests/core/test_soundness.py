@@ -13,7 +13,7 @@ from repair_cli.core.tolerance import Tolerance
 from tests.benchmarks import soak
 
 
-@pytest.mark.parametrize("seeds", [range(0, 40), range(40, 80), range(80, 120), [2698, 9, 3, 1]], ids=str)
+@pytest.mark.parametrize("seeds", [range(0, 40), range(40, 80), range(80, 120), [9, 2698, 4504, 1]], ids=str)
 def test_a_slice_of_the_long_run(seeds):
     counts = sum((soak.trial(None, seed)[1] for seed in seeds), Counter())
     assert counts["wrong"] == 0
