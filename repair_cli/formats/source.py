@@ -62,8 +62,8 @@ def _model_in(folder: Path) -> Path:
 def weight_map(index: Source) -> dict[str, str]:
     """Each tensor's shard, as a name relative to the folder of the index."""
     try:
-        if index.piped or index.path.stat().st_size > INDEX_LIMIT:
-            raise ValueError("an index must be a file of at most 100 MB beside its shards")
+        if not index.path.name.endswith(INDEX_SUFFIX) or index.path.stat().st_size > INDEX_LIMIT:
+            raise ValueError(f"that is a file named *{INDEX_SUFFIX}, of at most 100 MB")
         shards = dict(json.loads(index.path.read_bytes())["weight_map"])
         if not shards or not all(isinstance(shard, str) for shard in shards.values()):
             raise ValueError("its weight_map names no files")

@@ -17,7 +17,7 @@ from repair_cli.formats.grid import Grid, sha256
 from repair_cli.formats.output import Destination
 from repair_cli.formats.parity_file import Header, read_parity
 from repair_cli.formats.recognise import require_not_placeholder
-from repair_cli.formats.source import PathLike, Source, located
+from repair_cli.formats.source import INDEX_SUFFIX, PathLike, Source, located
 from repair_cli.report import Progress, Report, Status, TensorReport
 from repair_cli.workflows.hits import hits
 from repair_cli.workflows.scan import scan
@@ -125,7 +125,14 @@ class Protected:
 @contextmanager
 def open_protected(source: Source, parity: PathLike) -> Iterator[Protected]:
     with located(parity) as parity_source:
-        yield Protected(source, parity_source, *read_parity(parity_source))
+        header, sound = read_parity(parity_source)
+        # An index is small enough to be restored from nothing, over whichever file was named in its place.
+        if len(header.members) > 1 and not source.path.name.endswith(INDEX_SUFFIX):
+            raise MismatchError(
+                f"{parity_source.label} is for a sharded model, and so for another model than {source.label} alone; "
+                "name the folder or its index"
+            )
+        yield Protected(source, parity_source, header, sound)
 
 
 def _correct(shared: tuple[ReedSolomon, Grid, Grid], columns: range) -> tuple[Array, list[int]] | None:

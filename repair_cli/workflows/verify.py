@@ -48,22 +48,26 @@ def verify(
         with checkpoint_at(source) as checkpoint:
             report = by_parity
             if design is not None:
-                report = _by_design(checkpoint, design, init, jobs, progress)
-                # Parity has shown every byte to be as protected, and vouches for what the design does not cover.
-                if by_parity:
-                    tensors = (
-                        replace(t, status=Status.INTACT, note="") if t.status == Status.UNCHECKED else t
-                        for t in report.tensors
-                    )
-                    report = replace(report, tensors=tuple(tensors), bit_identical=report.bit_identical is not False)
+                report = _vouched(_by_design(checkpoint, design, init, jobs, progress), by_parity)
             if reference is not None:
                 report = _by_reference(checkpoint, reference, report)
-            if report is None:
-                scanned = tuple(_as_found(scan(checkpoint, name)) for name in checkpoint.tensors)
-                report = Report(status=Status.INTACT, bit_identical=None, tensors=scanned, notes=(ALONE,))
-    if by_parity:
-        report = replace(report, parity_damaged=by_parity.parity_damaged, notes=by_parity.notes)
-    return _concluded(report, checkpoint.trailing, strict)
+            return _concluded(report or _alone(checkpoint), checkpoint.trailing, strict)
+
+
+def _alone(model: Checkpoint) -> Report:
+    scanned = tuple(_as_found(scan(model, name)) for name in model.tensors)
+    return Report(status=Status.INTACT, bit_identical=None, tensors=scanned, notes=(ALONE,))
+
+
+def _vouched(by_design: Report, by_parity: Report | None) -> Report:
+    """Parity that matches vouches for the tensors outside the layers. It cannot overrule the design on the
+    others, since the model may have been damaged before it was protected."""
+    if by_parity is None:
+        return by_design
+    if by_design.bit_identical is False:
+        return replace(by_design, parity_damaged=by_parity.parity_damaged, notes=by_parity.notes)
+    tensors = (t if t.units else TensorReport(name=t.name, status=Status.INTACT) for t in by_design.tensors)
+    return replace(by_parity, tensors=tuple(tensors), repairable=by_design.repairable)
 
 
 def _by_parity(source: Source, parity: PathLike, jobs: int | None, progress: Progress) -> Report:
@@ -105,15 +109,17 @@ def _by_reference(model: Checkpoint, path: PathLike, earlier: Report | None) -> 
         require_same_tensors(model, reference)
         for name in model.tensors:
             before = known.get(name)
-            report, same = compare(model, reference, name, (before and before.tolerance) or 0.0)
+            compared, same = compare(model, reference, name, (before and before.tolerance) or 0.0)
             identical &= same
-            tensors.append(_reconciled(_as_found(report), before, same))
-    repairable = earlier.repairable if earlier else None
-    if any(t.status == Status.DAMAGED != known[t.name].status for t in tensors if known):
-        repairable = False  # a repair cannot mend what it cannot see
-    if earlier and earlier.bit_identical is False:
-        identical = False
-    return Report(status=Status.INTACT, bit_identical=identical, tensors=tuple(tensors), repairable=repairable)
+            tensors.append(_reconciled(_as_found(compared), before, same))
+    report = earlier or Report(status=Status.INTACT, bit_identical=None, tensors=())
+    unseen = any(t.status == Status.DAMAGED and known[t.name].status != Status.DAMAGED for t in tensors if known)
+    return replace(
+        report,
+        bit_identical=identical and report.bit_identical is not False,
+        tensors=tuple(tensors),
+        repairable=False if unseen else report.repairable,  # a repair cannot mend what it cannot see
+    )
 
 
 def _reconciled(compared: TensorReport, before: TensorReport | None, identical: bool) -> TensorReport:

@@ -149,7 +149,7 @@ def test_a_damaged_model_is_not_protected(rng, refuses):
     refuses("repair broken --parity parity -o fixed.h5", "own bytes")
 
 
-def test_a_sharded_model_is_covered_as_a_whole(rng):
+def test_a_sharded_model_is_covered_as_a_whole(rng, refuses):
     Path("model").mkdir()
     sizes = {"big": 50_000, "middle": 9_001, "small": 500}
     for name, size in sizes.items():
@@ -157,6 +157,7 @@ def test_a_sharded_model_is_covered_as_a_whole(rng):
     index = {"weight_map": {name: f"{name}.safetensors" for name in sizes}}
     Path("model/model.safetensors.index.json").write_text(json.dumps(index))
     repair_cli.protect("model", "parity")
+    refuses("repair model/small.safetensors --parity parity --in-place", "name the folder")
     shutil.copytree("model", "broken")
     Path("broken/small.safetensors").unlink()
     Path("broken/model.safetensors.index.json").write_text("garbage")

@@ -73,3 +73,13 @@ def test_integers_must_equal_the_reference_exactly(story):
     save_file({"weight": np.array([2**60, 5])}, story.model)
     story.edit(lambda values: np.put(values, 0, 2**60 + 1))
     assert repair_cli.verify(story.broken, reference=story.model).status == "damaged"
+
+
+@pytest.mark.parametrize(("fraction", "status"), [(0, "intact"), (0.3, "damaged"), (1, "damaged")])
+def test_parity_vouches_for_a_mask_but_not_for_a_layer_that_was_protected_too_late(story, fraction, status):
+    story.train()
+    save_file(load(story.model) | {"mask": np.array([0, -np.inf])}, story.model)
+    story.describe(story.x)
+    story.corrupt(fraction, tensors=["weight"])
+    repair_cli.protect(story.broken, "parity")
+    assert statuses(story.verify(parity="parity")) == {"weight": status, "mask": "intact"}
