@@ -3,6 +3,7 @@ import pytest
 
 from repair_cli import ModelRepairError, options
 from repair_cli.formats.design_file import Layer, read_design
+from repair_cli.models.features import Activation
 from repair_cli.models.initial import draw
 from repair_cli.models.network import train_jointly
 from repair_cli.models.objective import Objective
@@ -87,3 +88,11 @@ def test_other_initial_values_than_recorded_are_an_error(story, monkeypatch):
     monkeypatch.setattr("repair_cli.models.initial.draw", lambda seed, *rest: draw(seed + 1, *rest))
     with pytest.raises(ModelRepairError, match="seed no longer"):
         story.repair()
+
+
+def test_centred_relu_has_mean_zero_and_the_right_derivative(rng):
+    activation, sums = Activation("relu", centred=True), rng.normal(0, [[1], [50]], (2, 20_000))
+    assert np.abs(activation(sums).mean(axis=1) / [1, 50]).max() < 0.01
+    slope, step = rng.normal(1, 1, sums.shape), 1e-9 * sums * rng.random(sums.shape)
+    change = np.vdot(slope, activation(sums + step) - activation(sums))
+    assert np.vdot(activation.backward(sums, slope), step) == pytest.approx(change, rel=1e-4)
