@@ -1,8 +1,8 @@
 """Pictures of a simulation. matplotlib is an optional extra."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.util import find_spec
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +46,11 @@ def draw(simulation: Simulation, path: Path, kind: str) -> None:
         case "random-features":
             panels = [("tanh features", _success, of("tanh")), ("Centred ReLU features", _success, of("relu"))]
         case _:
-            panels = [("Staged network", _success, of("staged")), ("Joint network", _errors, of("joint"))]
+            panels = [
+                ("Staged network", _success, of("staged")),
+                ("Joint network, hidden layer", partial(_errors, 0), of("joint")),
+                ("Joint network, output layer", partial(_errors, 1), of("joint")),
+            ]
     panels = [panel for panel in panels if panel[2]]
     figure = Figure(figsize=(8, 3.3 * len(panels)), layout="constrained")
     for axes, (title, paint, points) in zip(figure.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True):
@@ -89,39 +93,34 @@ def draw_limits(simulation: Simulation, path: Path, kind: str) -> None:
 
 
 def _success(axes: Any, points: Sequence[Point]) -> None:
-    _curves(axes, points, lambda p: {"": (p.fraction, p.success)})
+    _curves(axes, points, lambda p: (p.fraction, p.success))
     axes.set(xlabel="fraction damaged", ylabel="trials repaired exactly", ylim=(-0.03, 1.03))
 
 
 def _coefficients(axes: Any, points: Sequence[Point]) -> None:
-    _curves(axes, points, lambda p: {"": (p.fraction, p.coefficient_success)})
+    _curves(axes, points, lambda p: (p.fraction, p.coefficient_success))
     axes.set(xlabel="fraction damaged", ylabel="weights right afterwards", ylim=(-0.03, 1.03))
 
 
 def _shifted(axes: Any, points: Sequence[Point]) -> None:
-    _curves(axes, points, lambda p: {"": (p.shifted_fraction, p.success)})
+    _curves(axes, points, lambda p: (p.shifted_fraction, p.success))
     axes.set(xlabel="fraction + 0.085 j - 0.5, where p/n = 200/j²", ylabel="trials repaired exactly", xlim=(0.2, 0.8))
 
 
-def _errors(axes: Any, points: Sequence[Point]) -> None:
-    layers = (", hidden layer", ", output layer")
-    _curves(
-        axes, points, lambda p: {name: (p.fraction, e) for name, e in zip(layers, p.squared_errors or (), strict=True)}
-    )
+def _errors(layer: int, axes: Any, points: Sequence[Point]) -> None:
+    _curves(axes, points, lambda p: (p.fraction, (p.squared_errors or ())[layer]))
     axes.set(xlabel="fraction damaged", ylabel="mean squared error", yscale="log")
 
 
-def _curves(axes: Any, points: Sequence[Point], measure: Callable[[Point], dict[str, tuple[float, float]]]) -> None:
+def _curves(axes: Any, points: Sequence[Point], measure: Callable[[Point], tuple[float, float]]) -> None:
     """A colour for each model, and a line style for each solver."""
     from matplotlib import colormaps
 
     named = len({point.variant for point in points}) > 1
     lines: dict[tuple[str, str], list[tuple[float, float]]] = {}
-    for (variant, features, solver), curve in groupby(points, lambda p: (p.variant, p.features, p.solver)):
-        model = f"p = {features}" + f", {variant.split(', ')[-1]}" * named
-        for point in curve:
-            for part, position in measure(point).items():
-                lines.setdefault((model + part, solver), []).append(position)
+    for point in points:
+        model = f"p = {point.features}" + f", {point.variant.split(', ')[-1]}" * named
+        lines.setdefault((model, point.solver), []).append(measure(point))
     models = list(dict.fromkeys(model for model, _ in lines))
     colours = dict(zip(models, colormaps["turbo"](np.linspace(0.07, 0.95, len(models))), strict=True))
     for (model, solver), positions in lines.items():
