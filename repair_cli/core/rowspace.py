@@ -8,7 +8,7 @@ import numpy as np
 
 from repair_cli.core.floats import Array, largest
 
-TABLE_LIMIT = 4_000_000  # entries in the table of pairwise products
+TABLE_LIMIT = 16_000_000  # entries in the table of pairwise products
 COLUMNS_AT_ONCE = 2048
 UNCHECKED = 0.003  # a value is as good as unchecked when 1 - leverage falls under this
 

@@ -1,5 +1,6 @@
 """Repair beside R quantreg, HiGHS, scikit-learn and statsmodels. Every repair is checked against the original."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import tempfile
 import warnings
 from contextlib import chdir
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from safetensors.numpy import load_file, save_file
@@ -21,7 +23,9 @@ from repair_cli.core.tolerance import Tolerance
 from tests.benchmarks.timing import COMMAND, row, run, timed
 from tests.helpers import relative_error
 
-SAMPLE = 40  # units on which a peer is timed, to stand for a whole layer
+SAMPLE = (
+    40  # units on which a peer is timed, to stand for a whole layer; ten times as many for R, a quarter for sklearn
+)
 _QUANTREG = """
 suppressMessages(library(quantreg)); size <- as.integer(commandArgs(TRUE)); p <- size[2]
 x <- matrix(readBin("x.bin", "double", size[1] * p), p); y <- matrix(readBin("y.bin", "double", size[3] * p), p)
@@ -135,12 +139,14 @@ def cluster():
     from distributed import LocalCluster
 
     row("n x p x units, fraction", "local seconds", "on a loopback cluster")
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as workers:
-        for units, fraction, solver in ((6000, 0.2, "auto"), (60_000, 0.2, "auto"), (300, 0.2, "highs")):
-            layer(50, 1000, units, fraction)
-            places = ([], ["--scheduler", workers.scheduler_address])
-            seconds = (whole_repair("--solver", solver, *place)[0] for place in places)
-            row(f"50 x 1,000 x {units:,}, {fraction}, {solver}", *(f"{s:.1f}" for s in seconds))
+    for units, solver in ((60, "auto"), (6000, "auto"), (128, "highs")):
+        layer(50, 1000, units, 0.2)
+        local, _ = whole_repair("--solver", solver)
+        # A LocalCluster tunes malloc through our environment, which would slow the runs after it.
+        settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        with mock.patch.dict(os.environ), LocalCluster(n_workers=2, **settings) as workers:
+            remote, _ = whole_repair("--solver", solver, "--scheduler", workers.scheduler_address)
+        row(f"50 x 1,000 x {units:,}, 0.2, {solver}", f"{local:.1f}", f"{remote:.1f}")
 
 
 def arithmetic():
