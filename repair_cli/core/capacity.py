@@ -14,7 +14,7 @@ def capacity(space: RowSpace, units: int, dtype: DType) -> float:
     live = space.rank + space.redundancy
     if not space.rank or not space.redundancy:
         return 0.0
-    # Fitted to the half-way points in docs/method.md, between those for large and for weight-sized noise.
+    # Between the half-way points in docs/method.md for large and for weight-sized noise.
     solvable = 1 - (space.rank / live) ** 0.66
     agreeing = np.arange(live + 1)
     provable = convincing(np.full(live + 1, live), agreeing, space.rank, np.array(4 * epsilon(dtype)))
