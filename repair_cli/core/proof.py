@@ -182,14 +182,15 @@ class _Trial:
         """The values that disagree, in the units where one does so beyond doubt."""
         residual, drift = self.residual[rows], self.drift[rows]
         alarm = np.minimum(self.tolerance.alarm(self.size[rows], self.magnitude[rows], drift), promised)
-        damaged = self.ratio[rows] > 1
+        # Near a row space, a value a little off is more likely sound than hit, unless the fit is very loose.
+        damaged = self.ratio[rows] > np.where((drift > ROUGH) & (drift < 0.05), np.float32(1.6), np.float32(1))
         if (zero := self.block.zero[rows]).any():
             damaged &= ~(zero & (self.size[rows] <= self.allowed[rows] + self.tolerance.tiny / self.space.scale))
         certain = damaged & (residual > alarm)
         if (drifting := self.drifting[rows]).any():
             # Values just off may be the tail of the drift. Flipped bits would fill the next octaves as well.
             slight = damaged & (residual <= alarm / 2)
-            tail = drifting & (count(slight) > count(certain & (residual <= 32 * alarm)))
+            tail = drifting & (count(certain & (residual <= 32 * alarm)) < np.maximum(count(slight), 3))
             damaged &= ~(slight & tail[:, None])
         return damaged & certain.any(axis=1, keepdims=True)
 
