@@ -125,7 +125,13 @@ class _Trial:
         if tolerance.learns:
             drift = tolerance.drift((residual / (np.sqrt(1 + uncertainty) * magnitude))[:, space.live])
         allowed = tolerance.agreement(size, magnitude, drift, uncertainty)
-        measures = (
+        ratio = (residual / allowed).astype(np.float32)
+        return cls(
+            space,
+            block,
+            tolerance,
+            chosen,
+            fit,
             leverage,
             uncertainty,
             residual,
@@ -133,9 +139,8 @@ class _Trial:
             magnitude,
             drift,
             allowed,
-            (residual / allowed).astype(np.float32),
+            ratio,
         )
-        return cls(space, block, tolerance, chosen, fit, *measures)
 
     @property
     def drifting(self) -> Array:
@@ -187,8 +192,9 @@ class _Trial:
         if (zero := self.block.zero[rows]).any():
             damaged &= ~(zero & (self.size[rows] <= self.allowed[rows] + self.tolerance.tiny / self.space.scale))
         certain = damaged & (residual > alarm)
-        if (drifting := self.drifting[rows]).any():
-            # Values just off may be the tail of the drift. Flipped bits would fill the next octaves as well.
+        if (drifting := self.drifting[rows] | self.tolerance.learns).any():
+            # Values just off may be the tail of the drift, even of one too small to measure.
+            # Flipped bits would fill the next octaves as well.
             slight = damaged & (residual <= alarm / 2)
             tail = drifting & (count(certain & (residual <= 32 * alarm)) < np.maximum(count(slight), 3))
             damaged &= ~(slight & tail[:, None])

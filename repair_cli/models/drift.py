@@ -51,8 +51,10 @@ class Allowance:
     def strict(self) -> Tolerance:
         """For a layer of which no sample has told more."""
         # Weights that were solved for, in float64, are only as exact as the design is well conditioned.
-        typical = max(ARITHMETIC, min(ARITHMETIC * self.condition / 64, 1e-8), self._inherited(2))
-        return Tolerance(self.dtype, typical, self.exact, stalls=self.layer.drift_limit != 0)
+        # Other people's solvers gather their error in a few weights, where it would pass for damage.
+        foreign = self.layer.drift_limit != 0
+        solving = min(ARITHMETIC * max(self.condition / 64, 1) * (32 if foreign else 1), 1e-8)
+        return Tolerance(self.dtype, max(solving, self._inherited(2)), self.exact, stalls=foreign)
 
     def widest(self) -> Tolerance:
         """For the sample that will tell."""
@@ -70,7 +72,7 @@ class Allowance:
             return (replace(self.widest(), typical=median), True) if near else None
         limit = self.worst_exact_unit
         if self.layer.drift_limit is None:
-            limit = min(limit, WORST_UNIT * max(high, 3 * median, min(epsilon(self.dtype), epsilon(FLOAT32))))
+            limit = min(limit, WORST_UNIT * max(high, 3 * median, _unseen(self.dtype)))
         return replace(self.strict(), typical=median, limit=limit), False
 
     def _explains_training(self, sample: Units, outcome: Outcome) -> bool:
@@ -79,6 +81,16 @@ class Allowance:
         unexplained = np.maximum(outcome.drift[outcome.proven] - self.exact, 0) * rms(weights)[:, 0]
         share = UNEXPLAINED_AFTER_SGD if self.features.by_descent else UNEXPLAINED
         return bool(np.linalg.norm(unexplained) <= share * np.linalg.norm(rms(moved)))
+
+
+def limit_to_record(drift: float, dtype: DType) -> float:
+    """What to accept of a layer whose clean units showed this much drift."""
+    return float(f"{4 * max(drift, _unseen(dtype)):.0e}")
+
+
+def _unseen(dtype: DType) -> float:
+    """Drift that passes the screen for clean units unmeasured, yet upsets a proof that does not expect it."""
+    return min(epsilon(dtype), epsilon(FLOAT32))
 
 
 def rounded_as(sample: Array) -> DType:

@@ -22,7 +22,7 @@ from repair_cli.formats.design_file import Design, Fingerprint, Fit, Layer, writ
 from repair_cli.formats.output import format_for
 from repair_cli.formats.source import STREAM, PathLike
 from repair_cli.models.bias import with_bias
-from repair_cli.models.drift import FLOAT32_DRIFT, WORST_UNIT
+from repair_cli.models.drift import FLOAT32_DRIFT, WORST_UNIT, limit_to_record
 from repair_cli.models.initial import initial_digest
 from repair_cli.models.view import View, chain, read_bias
 from repair_cli.options import require, require_choice
@@ -159,7 +159,8 @@ def _recorded(examined: LayerRepair) -> tuple[Layer, Outlook]:
         cause = f"{causes.SPARSE}; {causes.PROTECT}" if sparse else causes.OUTSIDE
         return layer, outlook(layer.weight, "none", space, view.units, view.tensor.dtype, cause)
     fit: Fit = "approximate" if plan.approximate else "exact"
-    layer = replace(layer, fit=fit, bias_in_row_space=plan.with_bias, drift_limit=float(f"{4 * tally.drift:.0e}"))
+    limit = limit_to_record(tally.drift, plan.decoder.codes[0].tolerance.dtype)
+    layer = replace(layer, fit=fit, bias_in_row_space=plan.with_bias, drift_limit=limit)
     note = f"restored values will be off by about {tally.error_estimate:.1g}" if plan.approximate else ""
     return layer, outlook(layer.weight, fit, space, view.units, view.tensor.dtype, note)
 

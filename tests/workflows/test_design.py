@@ -9,7 +9,7 @@ from safetensors.numpy import save_file
 
 import repair_cli
 from repair_cli.formats.design_file import read_design
-from tests.helpers import assert_restored, load
+from tests.helpers import assert_restored, load, srbct
 
 DRIFT = 2e-5  # what float32 training leaves
 LAYER = ["weight,bias"]
@@ -48,6 +48,28 @@ def test_momentum_and_unknown_weight_decay(story, x, start, decay, recorded):
     assert story.verify(story.model).status == "intact"
     story.corrupt()
     story.comes_back(DRIFT)
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+@pytest.mark.parametrize("steps", [0.2, 0.4, 0.5, 0.6, 1, 4])
+def test_drift_too_small_to_measure_in_the_clean_model_does_not_stop_a_repair(story, steps, recorded, rng):
+    x = srbct()["X"]
+    weight, length = rng.normal(size=(4, len(x))) @ np.linalg.pinv(x.astype(float)).T, np.linalg.norm(x, axis=0)
+    drift = steps * np.finfo("f4").eps * length * np.sqrt(np.mean((weight / length) ** 2))
+    save_file({"weight": (weight + drift * rng.normal(size=weight.shape)).astype("f4")}, story.model)
+    story.describe(x, recorded=recorded)
+    story.corrupt()
+    story.comes_back(DRIFT)
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_the_error_of_a_float64_pseudo_inverse_is_not_damage(story, recorded, rng):
+    x = srbct()["X"]
+    save_file({"weight": rng.normal(size=(8, len(x))) @ np.linalg.pinv(x.astype(float)).T}, story.model)
+    story.describe(x, recorded=recorded)
+    assert story.verify(story.model).status == "intact"
+    story.corrupt()
+    story.comes_back()
 
 
 @pytest.mark.parametrize("why", ["no decay on the bias", "centred inputs"])
