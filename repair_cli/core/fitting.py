@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from repair_cli.core.floats import Array
+from repair_cli.core.floats import Array, largest
 from repair_cli.core.rowspace import RowSpace
 
 RIDGE = np.float32(1e-6)  # just above the rounding of a float32 Gram matrix
+NEGLIGIBLE = np.float32(1e-20)  # keeps a unit that has converged from dividing zero by zero
+CONJUGATE_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -20,14 +22,14 @@ class Fit:
 def least_squares(space: RowSpace, target: Array, chosen: Array, accuracy: float) -> Fit:
     """Solve the normal equations in float32, and refine in float64 to a relative `accuracy`."""
     inverse = _inverted(_ridged(space.grams(chosen.astype(np.float32))))
-    precise = inverse.astype(np.float64)
     # What is left after a step is the step times the share of the ridge in the Gram matrix.
     flat = inverse.reshape(len(inverse), -1)
     contraction = 3 * RIDGE * np.sqrt(np.vecdot(flat, flat))
     coefficients = np.zeros((len(target), space.rank))
     residual = target * chosen
     for _ in range(8):
-        step = (precise @ (residual @ space.basis.T)[:, :, None])[:, :, 0]
+        moments, size = _moments(space, residual)
+        step = (inverse @ moments[:, :, None])[:, :, 0] * size
         coefficients += step
         values = coefficients @ space.basis
         settled = np.abs(step).max(axis=1) * contraction <= accuracy * np.abs(coefficients).max(axis=1)
@@ -39,10 +41,32 @@ def least_squares(space: RowSpace, target: Array, chosen: Array, accuracy: float
 
 
 def weighted_correction(space: RowSpace, residual: Array, weights: Array) -> Array:
-    """The weighted least-squares fit to a residual of the size of rounding, for which float32 weights do."""
-    moments = (residual * weights) @ space.basis.T
-    grams = _ridged(space.grams(weights))
-    return np.linalg.solve(grams, moments[:, :, None])[:, :, 0] @ space.basis
+    """The weighted least-squares fit to a residual of the size of rounding, to about two digits.
+
+    Conjugate gradients get that far sooner than a Gram matrix can be formed.
+    """
+    gradient, size = _moments(space, residual * weights)
+    coefficients, direction = np.zeros_like(gradient), gradient.copy()
+    first = slope = np.vecdot(gradient, gradient)[:, None] + NEGLIGIBLE
+    for _ in range(CONJUGATE_STEPS):
+        change = direction @ space.single
+        change *= weights
+        bent = change @ space.single.T
+        step = slope / (np.vecdot(direction, bent)[:, None] + NEGLIGIBLE)
+        coefficients += step * direction
+        gradient -= step * bent
+        before, slope = slope, np.vecdot(gradient, gradient)[:, None] + NEGLIGIBLE
+        if np.mean(slope / first) < 0.015**2:
+            break
+        direction = gradient + slope / before * direction
+    return (coefficients * size) @ space.basis
+
+
+def _moments(space: RowSpace, residual: Array) -> tuple[Array, Array]:
+    """The residual's coordinates in float32, over the largest of them so that no scale is out of range."""
+    moments = residual @ space.basis.T
+    size = largest(moments)[:, None]
+    return (moments / np.where(size > 0, size, 1)).astype(np.float32), size
 
 
 def _inverted(grams: Array) -> Array:
