@@ -33,9 +33,9 @@ NETWORK = {156: 0.034, 204: 0.089, 278: 0.162, 400: 0.267, 625: 0.39, 1111: 0.51
 PICTURES = ROOT / "docs" / "pictures"
 
 
-def check(simulation, theirs, within):
+def check(simulations, theirs, within):
     matches = []
-    for curve in simulation.curves:
+    for curve in (curve for simulation in simulations for curve in simulation.curves):
         if curve.solver == "highs" and (expected := theirs(curve)) is not None:
             matches.append(curve.half_way is not None and abs(curve.half_way - expected) <= within)
             row(curve.variant, curve.features, expected, f"{curve.half_way} ± {curve.uncertainty}", matches[-1])
@@ -46,24 +46,24 @@ def linear():
     simulation = simulate("linear", features=list(LINEAR)[:-1], trials=60, plot=PICTURES / "linear.png")
     plots.draw_limits(simulation, PICTURES / "limits.png", "png")
     largest = simulate("linear", features=[10_000], trials=12, solvers=["highs"])
-    return all([check(run, lambda curve: LINEAR[curve.features], 0.02) for run in (simulation, largest)])  # noqa: C419
+    return check([simulation, largest], lambda curve: LINEAR[curve.features], 0.02)
 
 
 def mean_shift():
     simulation = simulate("mean-shift", trials=40, solvers=["highs"], plot=PICTURES / "mean-shift.png")
-    return check(simulation, lambda curve: MEAN_SHIFT[float(curve.variant.split()[1])], 0.03)
+    return check([simulation], lambda curve: MEAN_SHIFT[float(curve.variant.split()[1])], 0.03)
 
 
 def random_features():
     settings = {"features": list(RANDOM_FEATURES), "trials": 20, "solvers": ["highs"]}
     simulation = simulate("random-features", **settings, plot=PICTURES / "random-features.png")
-    return check(simulation, lambda curve: RANDOM_FEATURES[curve.features], 0.03)
+    return check([simulation], lambda curve: RANDOM_FEATURES[curve.features], 0.03)
 
 
 def network():
     small = simulate("network", features=list(NETWORK)[:4], trials=8, solvers=["highs"], plot=PICTURES / "network.png")
     large = simulate("network", features=list(NETWORK)[4:], trials=4, solvers=["highs"], only="staged")
-    return all([check(run, lambda curve: NETWORK[curve.features], 0.05) for run in (small, large)])  # noqa: C419
+    return check([small, large], lambda curve: NETWORK[curve.features], 0.05)
 
 
 if __name__ == "__main__":

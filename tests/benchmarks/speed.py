@@ -23,9 +23,7 @@ from repair_cli.core.tolerance import Tolerance
 from tests.benchmarks.timing import COMMAND, row, run, timed
 from tests.helpers import relative_error
 
-SAMPLE = (
-    40  # units on which a peer is timed, to stand for a whole layer; ten times as many for R, a quarter for sklearn
-)
+SAMPLES = {"quantreg": 400, "highs": 40, "statsmodels": 40, "sklearn": 10}  # units timed, to stand for a layer
 _QUANTREG = """
 suppressMessages(library(quantreg)); size <- as.integer(commandArgs(TRUE)); p <- size[2]
 x <- matrix(readBin("x.bin", "double", size[1] * p), p); y <- matrix(readBin("y.bin", "double", size[3] * p), p)
@@ -88,7 +86,7 @@ def compare(work, seconds, error, peers, x, original, damaged):
         if peer is quantreg and not has_quantreg():
             row("", "quantreg", "skipped: install R, r-cran-quantreg and libopenblas0-pthread", "", "")
             continue
-        sample = slice({sklearn: SAMPLE // 4, quantreg: 10 * SAMPLE}.get(peer, SAMPLE))
+        sample = slice(SAMPLES[peer.__name__])
         theirs, fit = peer(x, damaged[sample])
         theirs *= len(damaged) / len(fit)
         error = relative_error(fit.astype("f4"), original[sample])
