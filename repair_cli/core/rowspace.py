@@ -9,7 +9,7 @@ import numpy as np
 from repair_cli.core.floats import Array, largest
 
 TABLE_LIMIT = 16_000_000  # entries in the table of pairwise products
-COLUMNS_AT_ONCE = 2048
+ROWS_AT_ONCE, COLUMNS_AT_ONCE = 128, 2048
 UNCHECKED = 0.003  # a value is as good as unchecked when 1 - leverage falls under this
 
 
@@ -141,15 +141,22 @@ def _orthonormal(rows: Array) -> tuple[Array, float]:
         return np.zeros((0, p)), 1.0
     if n <= p:
         # Going through the Gram matrix is several times faster than the SVD, but squares the condition number.
-        squares, vectors = np.linalg.eigh(rows @ rows.T)
+        gram = rows @ rows.T
+        squares = np.linalg.eigvalsh(gram)
         if squares[0] > 1e-8 * squares[-1]:
-            basis = (vectors / np.sqrt(squares)).T @ rows
-            condition = float(np.sqrt(squares[-1] / squares[0]))
-            if condition > 4:
-                basis = np.linalg.inv(np.linalg.cholesky(basis @ basis.T)) @ basis
-            return basis, condition
+            basis, condition = _whitened(rows, gram), float(np.sqrt(squares[-1] / squares[0]))
+            return _whitened(basis, basis @ basis.T) if condition > 4 else basis, condition
     else:
         rows = np.asarray(np.linalg.qr(rows, mode="r"))
     vectors, singular, _ = np.linalg.svd(rows.T, full_matrices=False)
     rank = int((singular > singular[0] * max(n, p) * np.finfo(float).eps).sum())
     return np.ascontiguousarray(vectors[:, :rank].T), float(singular[0] / singular[rank - 1])
+
+
+def _whitened(rows: Array, gram: Array) -> Array:
+    """The rows times the inverse of their Cholesky factor, passing over its upper half of zeros."""
+    inverse, whitened = np.linalg.inv(np.linalg.cholesky(gram)), np.empty(rows.shape)
+    for start in range(0, len(rows), ROWS_AT_ONCE):
+        stop = start + ROWS_AT_ONCE
+        np.matmul(inverse[start:stop, :stop], rows[:stop], out=whitened[start:stop])
+    return whitened
