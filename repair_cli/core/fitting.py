@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from repair_cli.core.floats import Array, largest
+from repair_cli.core.floats import Array, normalise
 from repair_cli.core.rowspace import RowSpace
 
 RIDGE = np.float32(1e-6)  # just above the rounding of a float32 Gram matrix
 NEGLIGIBLE = np.float32(1e-20)  # keeps a unit that has converged from dividing zero by zero
 CONJUGATE_STEPS = 30
+CONVERGED = 0.015  # the share of its first gradient that a block may keep, as an rms over its units
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def weighted_correction(space: RowSpace, residual: Array, weights: Array) -> Arr
         coefficients += step * direction
         gradient -= step * bent
         before, slope = slope, np.vecdot(gradient, gradient)[:, None] + NEGLIGIBLE
-        if np.mean(slope / first) < 0.015**2:
+        if np.mean(slope / first) < CONVERGED**2:
             break
         direction = gradient + slope / before * direction
     return (coefficients * size) @ space.basis
@@ -65,8 +66,8 @@ def weighted_correction(space: RowSpace, residual: Array, weights: Array) -> Arr
 def _moments(space: RowSpace, residual: Array) -> tuple[Array, Array]:
     """The residual's coordinates in float32, over the largest of them so that no scale is out of range."""
     moments = residual @ space.basis.T
-    size = largest(moments)[:, None]
-    return (moments / np.where(size > 0, size, 1)).astype(np.float32), size
+    size = normalise(moments)
+    return moments.astype(np.float32), size
 
 
 def _inverted(grams: Array) -> Array:

@@ -72,6 +72,13 @@ def largest(values: Array) -> Array:
     return np.maximum(values.max(axis=1), -values.min(axis=1))
 
 
+def normalise(values: Array) -> Array:
+    """Divide each row in place by its largest magnitude, and return those: (units, p) -> (units, 1)."""
+    peak = largest(values)[:, None]
+    values /= np.where(peak > 0, peak, 1)
+    return peak
+
+
 def count(mask: Array) -> Array:
     """How many are true in each row, several times faster than `sum`."""
     return np.bitwise_count(np.packbits(mask, axis=1)).sum(axis=1, dtype=np.intp)

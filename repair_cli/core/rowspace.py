@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from repair_cli.core.floats import Array, largest
+from repair_cli.core.floats import Array, normalise
 
 TABLE_LIMIT = 16_000_000  # entries in the table of pairwise products
 ROWS_AT_ONCE, COLUMNS_AT_ONCE = 128, 2048
@@ -29,8 +29,7 @@ class RowSpace:
         length. Weights that sit on an offset are all as large as the offset, and are best left alone.
         """
         rows = design.astype(np.float64)
-        peak = largest(rows)
-        rows /= np.where(peak > 0, peak, 1)[:, None]
+        normalise(rows)
         length = np.sqrt(np.einsum("ij,ij->j", rows, rows))
         scale = np.ones_like(length)
         if equilibrate and length.any():
@@ -145,7 +144,9 @@ def _orthonormal(rows: Array) -> tuple[Array, float]:
         squares = np.linalg.eigvalsh(gram)
         if squares[0] > 1e-8 * squares[-1]:
             basis, condition = _whitened(rows, gram), float(np.sqrt(squares[-1] / squares[0]))
-            return _whitened(basis, basis @ basis.T) if condition > 4 else basis, condition
+            if condition > 4:
+                basis = _whitened(basis, basis @ basis.T)
+            return basis, condition
     else:
         rows = np.asarray(np.linalg.qr(rows, mode="r"))
     vectors, singular, _ = np.linalg.svd(rows.T, full_matrices=False)
