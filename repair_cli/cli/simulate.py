@@ -13,7 +13,13 @@ from repair_cli.cli import reports, shared, terminal
 @click.option("--fraction", "fractions", type=float, multiple=True, metavar="E", help="[default: nine a curve]")
 @click.option("--trials", type=int, metavar="N", help="For each point.  [default: about a minute's worth]")
 @click.option("--solver", "solvers", type=shared.SOLVER, multiple=True, help="[default: both]")
-@click.option("--only", default="", metavar="TEXT", help="Only the models with this in their name, such as staged.")
+@click.option(
+    "--only",
+    default="",
+    show_default=False,
+    metavar="TEXT",
+    help="Only models with this in their name, such as staged.",
+)
 @click.option("--plot", type=shared.FILE, help="Draw the curves in this .png or .svg file.")
 @shared.seed
 @shared.jobs
