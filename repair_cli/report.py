@@ -43,6 +43,7 @@ class TensorReport:
     error_estimate: float | None = None  # rms error of the restored values of an approximate layer
     positions: tuple[tuple[int, ...], ...] = ()  # of the first damaged values
     note: str = ""
+    conclusive: bool = True  # false if the design does not explain it, and nothing else shows damage
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -30,6 +30,10 @@ class Checkpoint(Store):
     def trailing(self) -> int:
         return sum(file.trailing for file in self.files.values())
 
+    @property
+    def flaws(self) -> list[str]:
+        return [flaw for file in self.files.values() for flaw in file.flaws]
+
     def file_of(self, name: str) -> TensorFile:
         return self.files[self.homes[name]]
 

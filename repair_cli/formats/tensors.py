@@ -24,6 +24,7 @@ class Tensor:
     dtype: DType  # in this machine's byte order
     shape: tuple[int, ...]
     missing: int = 0  # bytes that a short file lacks
+    alias_of: str | None = None  # the first name of these very values, if the file gives them several
 
     @property
     def size(self) -> int:
@@ -93,6 +94,7 @@ class TensorFile(WritableStore):
 
     format: str
     trailing = 0  # bytes after the last tensor
+    flaws: tuple[str, ...] = ()  # of its structure, in words; they touch no value, and opening it to write mends them
 
     @property
     @abstractmethod
