@@ -7,11 +7,11 @@ from contextlib import closing
 import numpy as np
 
 from repair_cli import options
-from repair_cli.executors import Executor, executor_for
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.data import VALUE_LIMIT
 from repair_cli.formats.source import PathLike
 from repair_cli.options import require, require_choice
+from repair_cli.parallel import Executor, executor_for
 from repair_cli.report import Progress, silent
 from repair_cli.simulation import plots
 from repair_cli.simulation.experiments import DEFAULT_TRIALS, Result, Setting, Trial, settings

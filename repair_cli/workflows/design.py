@@ -14,7 +14,6 @@ from repair_cli.core.decode import State
 from repair_cli.core.floats import FLOAT32, Array, widen
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.errors import MismatchError
-from repair_cli.executors import executor_for
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import Checkpoint, open_checkpoint
 from repair_cli.formats.data import open_data
@@ -26,6 +25,7 @@ from repair_cli.models.drift import FLOAT32_DRIFT, WORST_UNIT, limit_to_record
 from repair_cli.models.initial import initial_digest
 from repair_cli.models.view import View, chain, read_bias
 from repair_cli.options import require, require_choice
+from repair_cli.parallel import executor_for
 from repair_cli.report import DesignReport, Outlook, Progress, silent
 from repair_cli.workflows import causes, mend
 from repair_cli.workflows.guard import operation

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from repair_cli.executors import Executor
 from repair_cli.formats.design_file import Design, Fingerprint, Layer
 from repair_cli.formats.tensors import Store, WritableStore
+from repair_cli.parallel import Executor
 from repair_cli.report import Progress, Status, TensorReport, silent
 from repair_cli.workflows import causes
 from repair_cli.workflows.scan import restore, scan

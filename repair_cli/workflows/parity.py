@@ -11,13 +11,13 @@ import numpy as np
 from repair_cli.core.floats import Array
 from repair_cli.core.reed_solomon import ReedSolomon
 from repair_cli.errors import FileError, MismatchError
-from repair_cli.executors import Executor
 from repair_cli.formats.checkpoint import checkpoint_at
 from repair_cli.formats.grid import Grid, sha256
 from repair_cli.formats.output import Destination
 from repair_cli.formats.parity_file import Header, read_parity
 from repair_cli.formats.recognise import require_not_placeholder
 from repair_cli.formats.source import INDEX_SUFFIX, PathLike, Source, located
+from repair_cli.parallel import Executor
 from repair_cli.report import Progress, Report, Status, TensorReport
 from repair_cli.workflows.hits import hits
 from repair_cli.workflows.scan import scan

@@ -9,7 +9,6 @@ from pathlib import Path
 from repair_cli.core.floats import Array
 from repair_cli.core.reed_solomon import ReedSolomon
 from repair_cli.errors import FileError, UnsupportedError
-from repair_cli.executors import executor_for
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import checkpoint_at, shard_paths
 from repair_cli.formats.grid import Grid, sha256
@@ -17,6 +16,7 @@ from repair_cli.formats.parity_file import Header, Member, seal
 from repair_cli.formats.recognise import recognise
 from repair_cli.formats.source import PathLike, Source, located, weight_map
 from repair_cli.options import require
+from repair_cli.parallel import executor_for
 from repair_cli.report import Progress, ProtectReport, silent
 from repair_cli.workflows.guard import operation
 

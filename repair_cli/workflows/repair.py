@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from repair_cli import options
-from repair_cli.executors import executor_for
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import open_checkpoint
 from repair_cli.formats.output import Destination, drafted, named_format
 from repair_cli.formats.recognise import recognise
 from repair_cli.formats.source import PathLike, located
 from repair_cli.options import require, require_choice
+from repair_cli.parallel import executor_for
 from repair_cli.report import Progress, Report, Status, silent, worst
 from repair_cli.workflows.guard import operation
 from repair_cli.workflows.job import Job

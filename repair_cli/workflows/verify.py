@@ -4,12 +4,12 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from repair_cli.executors import executor_for
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import Checkpoint, checkpoint_at, open_checkpoint
 from repair_cli.formats.output import Destination
 from repair_cli.formats.source import STREAM, PathLike, Source, located
 from repair_cli.options import require
+from repair_cli.parallel import executor_for
 from repair_cli.report import Progress, Report, Status, TensorReport, silent, worst
 from repair_cli.workflows.compare import compare, require_same_tensors
 from repair_cli.workflows.guard import operation

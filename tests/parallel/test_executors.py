@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from repair_cli import ModelRepairError
-from repair_cli.executors import executor_for
+from repair_cli.parallel import executor_for
 from repair_cli.simulation.run import simulate
 from tests.helpers import assert_restored, process
 

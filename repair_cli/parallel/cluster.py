@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from repair_cli.errors import ModelRepairError, UsageError
-from repair_cli.executors import Executor, as_it_is
+from repair_cli.parallel.executor import Executor, as_it_is
 
 if TYPE_CHECKING:
     import distributed

@@ -1,56 +1,18 @@
-"""Independent tasks on this machine's cores or on a Dask cluster, behind one `map`."""
+"""The workers that --jobs and --scheduler ask for: threads, processes or a Dask cluster."""
 
 import multiprocessing
 import os
 import signal
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Iterator
 from concurrent import futures
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from repair_cli.options import require
-
-Shared = TypeVar("Shared")
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-
-def as_it_is(value: Shared) -> Shared:
-    return value
-
-
-@dataclass(frozen=True)
-class Executor:
-    """The default runs each task in the caller's thread."""
-
-    submit: Callable[..., Any] | None = None  # returns a future
-    in_flight: int = 1
-    share: Callable[[Any], Any] = as_it_is  # sends a value to the workers once, for all tasks
-
-    def map(
-        self, function: Callable[[Shared, Item], Result], shared: Shared, items: Iterable[Item]
-    ) -> Generator[Result, None, None]:
-        """Results in order. Items are drawn only as workers come free, which bounds the memory."""
-        if self.submit is None:
-            yield from (function(shared, item) for item in items)
-            return
-        handle = self.share(shared)
-        waiting: deque[Any] = deque()
-        try:
-            for item in items:
-                waiting.append(self.submit(function, handle, item))
-                if len(waiting) >= self.in_flight:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            for future in waiting:
-                future.cancel()
+from repair_cli.parallel.cluster import connect
+from repair_cli.parallel.executor import Executor
 
 
 @contextmanager
@@ -66,8 +28,6 @@ def executor_for(jobs: int | None, scheduler: str | None = None, processes: bool
     np.empty(30_000_000, np.uint8)
     with threadpool_limits(1):
         if scheduler is not None:
-            from repair_cli.cluster import connect
-
             with connect(scheduler) as executor:
                 yield executor
         elif jobs == 1:
