@@ -160,7 +160,7 @@ def _tensor(name: str, entry: dict[str, Any], missing: int) -> Tensor:
         count, spare = divmod(math.prod(shape) * _PACKED_BITS[entry["dtype"]], 8)
         if spare:
             raise ValueError(f"{name} ends inside a byte")
-        return Tensor(name, np.dtype(np.uint8), (count,), missing)
+        return Tensor(name, np.dtype(np.uint8), (count,), missing, packed=(entry["dtype"], shape))
     return Tensor(name, named_type(_TYPES[entry["dtype"]]), shape, missing)
 
 

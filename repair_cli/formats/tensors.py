@@ -25,6 +25,7 @@ class Tensor:
     shape: tuple[int, ...]
     missing: int = 0  # bytes that a short file lacks
     alias_of: str | None = None  # the first name of these very values, if the file gives them several
+    packed: tuple[str, tuple[int, ...]] | None = None  # the type and shape of 4- or 6-bit values, seen here as bytes
 
     @property
     def size(self) -> int:
