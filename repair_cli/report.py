@@ -27,6 +27,19 @@ class Status(StrEnum):
         return {Status.APPROXIMATE: 3, Status.DAMAGED: 1, Status.UNREPAIRABLE: 1}.get(self, 0)
 
 
+class Evidence(StrEnum):
+    """What a verdict rests on."""
+
+    STRUCTURE = "structure"
+    VALUES = "values"
+    DESIGN = "design"
+    PARITY = "parity"
+    REFERENCE = "reference"
+
+
+OWN_EVIDENCE = (Evidence.STRUCTURE, Evidence.VALUES)  # what every model offers by itself
+
+
 def worst(statuses: Iterable[Status]) -> Status:
     return max(statuses, key=list(Status).index)
 
@@ -35,6 +48,7 @@ def worst(statuses: Iterable[Status]) -> Status:
 class TensorReport:
     name: str
     status: Status
+    file: str = ""  # the path of the file that holds it
     damaged_values: int = 0  # at least this many, where units are unrepaired
     units: int = 0
     unrepaired_units: int = 0
@@ -57,6 +71,15 @@ class Report:
     written: bool = False
     parity_damaged: bool | None = None
     notes: tuple[str, ...] = ()
+    path: str = ""  # of the model, as it was given
+    evidence: tuple[Evidence, ...] = ()
+    conclusive: bool = True  # false if all that is wrong is layers that the design does not explain
+    metadata_differs: bool | None = None  # from that of the reference
+
+    @property
+    def exit_code(self) -> int:
+        """A whole model is `unchecked` only if the caller asked for that to fail."""
+        return 1 if self.status == Status.UNCHECKED else self.status.exit_code
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,3 +124,4 @@ class ProtectReport:
     model_bytes: int
     parity_bytes: int
     longest_run: int  # of damaged bytes that can be repaired
+    notes: tuple[str, ...] = ()  # on values that look damaged already

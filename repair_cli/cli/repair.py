@@ -15,12 +15,16 @@ from repair_cli.cli import reports, shared, terminal
 @click.option("--solver", type=shared.SOLVER, default="auto", help="highs is the paper's median regression alone.")
 @shared.init
 @click.option("--partial", is_flag=True, help="Try every unit, and write those that are proven even if others are not.")
+@click.option("--guess", is_flag=True, help="Also make changes that are only likely, list them, and exit 3.")
+@shared.ignore
 @shared.jobs
 @shared.scheduler
 @shared.positions
 @shared.as_json
 def command(positions: bool, as_json: bool, **arguments: Any) -> int:
     """Restore a model's damaged values, and prove the result.
+
+    With neither --design nor --parity this mends only the structure of the file.
 
     \b
     Example:

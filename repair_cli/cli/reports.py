@@ -8,15 +8,25 @@ from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 from repair_cli.cli.terminal import console, plain
 from repair_cli.errors import listing
-from repair_cli.report import CorruptReport, DesignReport, ProtectReport, Report, Status, TensorReport, TrainReport
+from repair_cli.report import (
+    CorruptReport,
+    DesignReport,
+    Evidence,
+    ProtectReport,
+    Report,
+    Status,
+    TensorReport,
+    TrainReport,
+)
 
 if TYPE_CHECKING:
     from repair_cli.simulation.results import Simulation
 
 AnyReport = TypeVar("AnyReport")
 QUIET_ROWS = 20  # beyond this many, tensors with nothing to tell are only counted
+CANNOT_TELL = "cannot tell"
 _STYLES = {"intact": "green", "repaired": "green", "exact": "green", "approximate": "yellow", "unchecked": "dim"}
-_STYLES |= {"damaged": "red", "unrepairable": "red", "none": "red"}
+_STYLES |= {"damaged": "red", "unrepairable": "red", "none": "red", CANNOT_TELL: "yellow"}
 
 
 class Page:
@@ -62,7 +72,7 @@ def show_verdict(report: Report, as_json: bool, positions: bool, output: str | N
     if not positions:
         report = replace(report, tensors=tuple(replace(tensor, positions=()) for tensor in report.tensors))
     show(report, _verdict, as_json, output)
-    return report.status.exit_code
+    return report.exit_code
 
 
 def _verdict(page: Page, report: Report) -> None:
@@ -73,14 +83,36 @@ def _verdict(page: Page, report: Report) -> None:
     for status in (Status.INTACT, Status.UNCHECKED):
         if hidden := sum(t.status == status for t in report.tensors) - sum(t.status == status for t in listed):
             page.line(f"{hidden:,} {'more ' * bool(listed)}tensors are {status}")
+    doubted = None if report.conclusive else next(t for t in report.tensors if not t.conclusive)
     for tensor in listed:
-        for remark in _remarks(tensor):
+        for remark in _remarks(replace(tensor, note="") if tensor is doubted else tensor):
             page.line(f"{tensor.name}: {remark}")
     for note in report.notes:
         page.line(note)
+    if doubted:
+        page.line(f"{CANNOT_TELL} whether {doubted.name} is damaged: {doubted.note}", f"bold {_STYLES[CANNOT_TELL]}")
+    else:
+        page.line(*_last_line(report))
+
+
+def _last_line(report: Report) -> tuple[str, str]:
+    """The verdict and its style. It reads as a plain pass only if every tensor was covered."""
+    status, total = report.status, len(report.tensors)
     unchecked = sum(tensor.status == Status.UNCHECKED for tensor in report.tensors)
-    caveat = f" ({unchecked:,} of {len(report.tensors):,} tensors unchecked)" if unchecked else ""
-    page.line(f"{report.status}{caveat}{_qualifier(report)}", f"bold {_STYLES[report.status]}")
+    if not unchecked:
+        return f"{status}{_qualifier(report)}", f"bold {_STYLES[status]}"
+    share = f"{unchecked:,} of {total:,} tensors unchecked"
+    if status == Status.UNCHECKED:
+        way_out = "--parity, --reference or a design with digests covers them all"
+        return f"failed by --fail-unchecked: {share}; {way_out}", "bold red"
+    if status.exit_code:
+        return f"{status} ({share}){_qualifier(report)}", f"bold {_STYLES[status]}"
+    scanned = "only scanned for NaN, Inf and zero matrices"
+    if unchecked == total:
+        found = "no damage found" if status == Status.INTACT else "the structure was repaired"
+        return f"{found}, but nothing vouches for the values: {share}, {scanned}", "bold yellow"
+    covered = f"{total - unchecked:,} of {total:,} tensors"
+    return f"{status} as far as checked, which is {covered}: the rest are unchecked, {scanned}", "bold yellow"
 
 
 def _row(tensor: TensorReport) -> tuple[str, ...]:
@@ -88,6 +120,8 @@ def _row(tensor: TensorReport) -> tuple[str, ...]:
     if tensor.status in (Status.DAMAGED, Status.UNREPAIRABLE) and not tensor.damaged_values:
         damaged = "unknown"
     units = (f"{tensor.units:,}", f"{tensor.unrepaired_units:,}") if tensor.units else ("-", "-")
+    if not tensor.conclusive:
+        return tensor.name, CANNOT_TELL, "unknown", *units
     return tensor.name, tensor.status, "-" if tensor.status == Status.UNCHECKED else damaged, *units
 
 
@@ -107,9 +141,11 @@ def _qualifier(report: Report) -> str:
         return ": repair can restore it" if report.repairable else ": repair cannot restore all of it"
     if report.status.exit_code or report.bit_identical is None:
         return ""
-    return (
-        ": bit for bit the original" if report.bit_identical else ": the original to within rounding, not bit for bit"
-    )
+    metadata = ", but the metadata differs" if report.metadata_differs else ""
+    if not report.bit_identical:
+        return f": the original to within rounding, not bit for bit{metadata}"
+    whole_files = Evidence.PARITY in report.evidence and not metadata  # digests and a reference cover only tensors
+    return ": bit for bit the original" if whole_files else f": the tensors are bit for bit the original{metadata}"
 
 
 def prospects(page: Page, report: DesignReport) -> None:
@@ -153,6 +189,8 @@ def protection(page: Page, report: ProtectReport) -> None:
     share = report.parity_bytes / report.model_bytes
     page.line(f"{report.parity_bytes:,} bytes of parity for {report.model_bytes:,} of model ({share:.1%})")
     page.line(f"repairs a damaged run of up to {report.longest_run:,} bytes, or scattered errors")
+    for note in report.notes:
+        page.line(f"warning: {note}", "yellow")
 
 
 def experiment(page: Page, report: "Simulation") -> None:

@@ -1,37 +1,66 @@
 """Compare a model with a clean copy, to within rounding."""
 
+import math
+
 import numpy as np
 
 from repair_cli.core.floats import Array, DType, differs, is_weight_type, smallest_normal, widen, within_rounding
 from repair_cli.errors import MismatchError, listing
 from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.formats.tensors import Tensor
 from repair_cli.report import Status, TensorReport
 from repair_cli.workflows.scan import Findings, scan
 
 
-def require_same_tensors(model: Checkpoint, reference: Checkpoint) -> None:
-    def kinds(store: Checkpoint) -> set[tuple[str, tuple[int, ...], str]]:
-        return {(t.name, t.shape, "" if is_weight_type(t.dtype) else t.dtype.str) for t in store.tensors.values()}
-
-    if unlike := {name for name, _, _ in kinds(model) ^ kinds(reference)}:
+def require_same_model(model: Checkpoint, reference: Checkpoint) -> None:
+    """Other names mean another model. So do other sizes, unless some tensor shows that the two are akin."""
+    unlike = model.tensors.keys() ^ reference.tensors.keys()
+    if not unlike:
+        resized = {name for name, tensor in model.tensors.items() if _resized(tensor, reference.tensors[name])}
+        if resized and not any(_same_values(model, reference, name) for name in model.tensors.keys() - resized):
+            unlike = resized
+    if unlike:
         raise MismatchError(
             f"{reference.label} is another model than {model.label}: they differ in the name, shape or type of "
             f"{listing(unlike)}; give a clean copy of the same model"
         )
 
 
+def _resized(tensor: Tensor, clean: Tensor) -> bool:
+    return tensor.nbytes != clean.nbytes and math.prod(_form(tensor)[1]) != math.prod(_form(clean)[1])
+
+
+def _same_values(model: Checkpoint, reference: Checkpoint, name: str) -> bool:
+    tensor, clean = model.tensors[name], reference.tensors[name]
+    comparable = tensor.size > 0 and not (tensor.missing or clean.missing)
+    return comparable and model.digest(name) == reference.digest(name)
+
+
+def _form(tensor: Tensor) -> tuple[str, tuple[int, ...]]:
+    """The type and shape that the file declares."""
+    return tensor.packed or (str(tensor.dtype), tensor.shape)
+
+
+def differing_metadata(model: Checkpoint, reference: Checkpoint) -> set[str]:
+    """The keys whose values differ, or that only one of the two has."""
+    ours, theirs = ({item for file in m.files.values() for item in file.metadata.items()} for m in (model, reference))
+    return {key for key, _ in ours ^ theirs}
+
+
 def compare(model: Checkpoint, reference: Checkpoint, name: str, allowed: float) -> tuple[TensorReport, bool]:
     """The verdict, and whether the tensors are equal bit for bit. Differences up to `allowed` also pass."""
     tensor, clean = model.tensors[name], reference.tensors[name]
-    findings, identical = Findings(tensor), tensor.dtype == clean.dtype
+    findings, identical = Findings(tensor), True
+    if _form(tensor) != _form(clean):
+        ours, theirs = (f"{kind} {list(shape)}" for kind, shape in (_form(tensor), _form(clean)))
+        return findings.report(Status.DAMAGED, f"is {ours}, but {theirs} in the reference"), False
     for index in () if tensor.missing or clean.missing else tensor.pieces():
         values, original = model.read(name, index), reference.read(name, index)
-        changed = differs(values, original) if tensor.dtype == clean.dtype else np.ones(values.shape, bool)
+        changed = differs(values, original)
         if changed.any():
             identical = False
             if is_weight_type(tensor.dtype):
-                coarser = max(tensor.dtype, clean.dtype, key=within_rounding)
-                changed &= ~_close(widen(values), widen(original), coarser, allowed)
+                changed &= ~_close(widen(values), widen(original), tensor.dtype, allowed)
             findings.add(index, changed)
     if reference.loss(name):
         reference.require_whole()

@@ -39,6 +39,8 @@ def corrupt(
     damage = Damage(fraction, noise, mean, scale)
     with open_checkpoint(model) as clean, drafted(clean, output) as draft:
         clean.require_whole()
+        # The copy would lack them, and so hide that the values may be shifted.
+        require(not clean.trailing, f"{clean.label} has {clean.trailing:,} trailing bytes; repair it first")
         names = _selected(clean, [tensors] if isinstance(tensors, str) else tensors)
         changes = tuple(damage_tensor(clean, draft, name, damage, seed) for name in names)
         clean.require_whole()  # an unreadable chunk shows only once it is read

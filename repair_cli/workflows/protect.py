@@ -19,6 +19,7 @@ from repair_cli.options import require
 from repair_cli.parallel import executor_for
 from repair_cli.report import Progress, ProtectReport, silent
 from repair_cli.workflows.guard import operation
+from repair_cli.workflows.scan import Ignored, found_when_protected
 
 
 @operation
@@ -28,6 +29,7 @@ def protect(
     """Write a parity file of `overhead` percent of the model's size."""
     require(1 <= overhead <= 100, f"--overhead is a percentage from 1 to 100, not {overhead}")
     with located(model) as source:
+        notes = _inspected(source)
         paths = [source.path, *_shards(source)]
         names = ["", *(path.relative_to(source.path.parent).as_posix() for path in paths[1:])]
         members = [Member(name, os.path.getsize(path)) for name, path in zip(names, paths, strict=True)]
@@ -51,6 +53,7 @@ def protect(
         model_bytes=sum(member.size for member in members),
         parity_bytes=size,
         longest_run=2 * header.width * max(header.check_rows - 4, header.check_rows // 2 - 2, 0),
+        notes=tuple(notes),
     )
 
 
@@ -59,12 +62,19 @@ def _encode(shared: tuple[ReedSolomon, Grid], columns: range) -> Array:
     return code.encode(data.read(columns))
 
 
-def _shards(source: Source) -> list[Path]:
-    """Having made sure that the model is whole: parity would preserve its damage faithfully."""
+def _inspected(source: Source) -> list[str]:
+    """Parity would preserve damage faithfully. Refuse what is certainly damage, and give notes on what may be."""
     with suppress(UnsupportedError), checkpoint_at(source) as checkpoint:
         checkpoint.require_whole()
         if checkpoint.trailing:
             raise FileError(
                 f"{source.label} has {checkpoint.trailing:,} trailing bytes; repair it before protecting it"
             )
+        if checkpoint.flaws:
+            raise FileError(f"{source.label} is damaged ({checkpoint.flaws[0]}); repair it before protecting it")
+        return found_when_protected(checkpoint, Ignored())
+    return []
+
+
+def _shards(source: Source) -> list[Path]:
     return shard_paths(source, weight_map(source)) if recognise(source.path, source.label) == "index" else []

@@ -45,7 +45,7 @@ def test_a_mask_is_vouched_for_by_a_digest_or_a_reference_and_hides_no_damage(st
     story.train()
     save_file(load(story.model) | {"mask": np.triu(np.full((40, 40), blocked, "f4"), 1)}, story.model)
     story.describe(story.x)
-    assert statuses(story.verify(story.model))["mask"] == ("damaged" if np.isinf(blocked) else "unchecked")
+    assert statuses(story.verify(story.model))["mask"] == "unchecked"
     assert story.verify(story.model, reference=story.model).status == "intact"
     story.describe(story.x, recorded=True)
     story.corrupt(tensors=["weight"])

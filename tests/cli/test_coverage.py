@@ -1,0 +1,63 @@
+"""A verdict says what it covered, and what it rests on."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from safetensors.numpy import save_file
+
+import repair_cli
+from tests.helpers import load
+
+VERIFY = "verify model.safetensors"
+DESIGN = "--design design.safetensors"
+
+
+def last_line(outcome):
+    return outcome.out.splitlines()[-1]
+
+
+@pytest.fixture
+def _partly_covered(story):
+    story.train()
+    save_file(load(story.model) | {"trunk": np.ones((3, 3), "f4")}, story.model)
+    story.describe(story.x)
+    repair_cli.protect(story.model, "parity")
+
+
+def test_the_last_line_is_a_plain_pass_only_if_everything_was_covered(story, cli, _partly_covered):
+    assert last_line(cli(VERIFY)).startswith("no damage found, but nothing vouches for the values: 2 of 2")
+    assert last_line(cli(f"{VERIFY} {DESIGN}")).startswith("intact as far as checked, which is 1 of 2")
+    assert last_line(cli(f"{VERIFY} --parity parity")) == "intact: bit for bit the original"
+    story.corrupt(tensors=["weight"])
+    assert last_line(cli(f"repair broken.safetensors {DESIGN} --in-place")).startswith("repaired as far as checked")
+
+
+@pytest.mark.parametrize(
+    ("options", "evidence", "code"),
+    [
+        ("", [], 1),
+        (DESIGN, ["design"], 1),
+        ("--parity parity", ["parity"], 0),
+        ("--reference model.safetensors", ["reference"], 0),
+        (f"{DESIGN} --parity parity --reference model.safetensors", ["design", "parity", "reference"], 0),
+    ],
+)
+def test_fail_unchecked_passes_only_what_evidence_covers(options, evidence, code, cli, _partly_covered):
+    assert cli(f"{VERIFY} {options}").code == 0
+    assert ("--fail-unchecked" in last_line(cli(f"{VERIFY} {options} --fail-unchecked"))) == bool(code)
+    outcome = cli(f"{VERIFY} {options} --fail-unchecked --json")
+    report = outcome.json
+    assert (outcome.code, report["status"]) == (code, "unchecked" if code else "intact")
+    assert (report["path"], report["conclusive"]) == ("model.safetensors", True)
+    assert report["evidence"] == ["structure", "values", *evidence]
+    assert {tensor["file"] for tensor in report["tensors"]} == {"model.safetensors"}
+
+
+def test_repair_without_evidence_copies_a_sound_model_and_refuses_a_damaged_one(story, cli, refuses):
+    story.train()
+    assert cli("repair model.safetensors -o copy.safetensors --json").json["evidence"] == ["structure", "values"]
+    assert Path("copy.safetensors").read_bytes() == Path(story.model).read_bytes()
+    story.corrupt(noise="nan")
+    assert cli("repair broken.safetensors -o fixed.safetensors").code == 1 and not Path(story.fixed).exists()
+    refuses("repair broken.safetensors -o fixed.safetensors --solver highs", "need --design")
