@@ -113,7 +113,8 @@ def found_when_protected(model: Store, ignored: Ignored) -> list[str]:
     """Notes on what looks damaged in a model whose bytes are those that parity preserves."""
     scanned = [scan(model, name) for name in model.tensors if name not in ignored]
     suspect = [report for report in scanned if report.status == Status.UNREPAIRABLE]
-    notes = []
+    hollow = not any(tensor.size for tensor in model.tensors.values())
+    notes = ["the file held no weights when it was protected"] if hollow else []
     for cause in dict.fromkeys(report.note for report in suspect):
         state = {NOT_FINITE: "held NaN or Inf", ZERO: "held only zeros"}.get(cause, f"was damaged ({cause})")
         names = listing((report.name for report in suspect if report.note == cause), most=3)

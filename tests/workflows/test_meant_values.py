@@ -33,6 +33,7 @@ def test_a_model_without_weights_is_damaged(tensors, cli):
         outcome = cli(command)
         assert outcome.code == 1 and "holds no weights" in outcome.out
     assert not Path("fixed.safetensors").exists()
+    assert "held no weights" in cli("protect model.safetensors -o parity").out
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f2", ml_dtypes.bfloat16])
