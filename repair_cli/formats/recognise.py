@@ -2,21 +2,18 @@
 
 import re
 import zipfile
+import zlib
 from pathlib import Path
 
 from repair_cli.errors import FileError
+from repair_cli.formats import hints
 
 PARITY_MAGIC = b"MRPARITY"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_PICKLE = (
-    "is a pickle, which can run code and is never loaded; if you trust it, convert it: "
-    "safetensors.torch.save_file(torch.load(PATH, weights_only=True), 'model.safetensors'), "
-    "or for arrays safetensors.numpy.save_file({'NAME': array}, 'model.safetensors')"
-)
-_CSV = (
-    "looks like CSV text; convert it: table = numpy.loadtxt(PATH, delimiter=',', skiprows=1); "
-    "numpy.savez('data.npz', X=table[:, :-1], y=table[:, -1])"
-)
+_PICKLE = re.compile(rb"\x80[\x02-\x05]|\(dp\d")
+_LEGACY_TORCH = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")  # the number that torch.save pickles first
+_ZLIB_OR_GZIP = zlib.MAX_WBITS + 32
+_LZMA_MEMORY = 1 << 27  # twice what its strongest preset needs
 
 
 def recognise(path: Path, label: str) -> str:
@@ -39,7 +36,7 @@ def recognise(path: Path, label: str) -> str:
         return "npz"
     if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{") and b"\0" not in head:
         return "index"
-    raise FileError(f"{label} {_placeholder(head) or _diagnosis(head, members)}")
+    raise FileError(f"{label} {_placeholder(head) or _diagnosis(path, head, members)}")
 
 
 def require_not_placeholder(path: Path, label: str) -> None:
@@ -63,12 +60,14 @@ def _placeholder(head: bytes) -> str | None:
     return None
 
 
-def _diagnosis(head: bytes, members: list[str]) -> str:
+def _diagnosis(path: Path, head: bytes, members: list[str]) -> str:
     text = _text(head)
     if head.startswith(PARITY_MAGIC):
         return "is a parity file; give it to --parity"
-    if re.match(rb"\x80[\x02-\x05]|\(dp\d", head) or any(member.endswith(".pkl") for member in members):
-        return _PICKLE
+    if _LEGACY_TORCH in head[:32] or any(member.endswith(".pkl") for member in members):
+        return hints.TORCH
+    if _PICKLE.match(head) or _PICKLE.match(_unpacked_start(path, head)):
+        return hints.JOBLIB
     if "model.weights.h5" in members:
         return "is a Keras archive; unzip it and use the model.weights.h5 inside"
     if head.startswith(b"PK"):
@@ -76,8 +75,25 @@ def _diagnosis(head: bytes, members: list[str]) -> str:
     if not any(head[:8]):
         return "has a zeroed header; only --parity or another copy can restore it"
     if not re.search(r"[\x00-\x08]", text) and re.search(r"\d\"?\s*[,;\t ]\s*\"?[-+.\d]|,.*,", text):
-        return _CSV
+        return hints.for_table(path)
     return "is not safetensors or HDF5, or its header is damaged; convert it, or restore it with --parity or a copy"
+
+
+def _unpacked_start(path: Path, head: bytes) -> bytes:
+    """The first bytes inside a file that is compressed in one of joblib's ways, or none."""
+    import bz2
+    import lzma
+
+    length = 8  # tells a pickle
+    try:
+        if head.startswith(b"BZh"):
+            with bz2.open(path) as file:
+                return file.read(length)
+        if head.startswith((b"\xfd7zXZ", b"]\0\0")):
+            return lzma.LZMADecompressor(memlimit=_LZMA_MEMORY).decompress(head, length)
+        return zlib.decompressobj(_ZLIB_OR_GZIP).decompress(head, length)
+    except (OSError, EOFError, lzma.LZMAError, zlib.error):
+        return b""
 
 
 def _zip_members(path: Path) -> list[str]:

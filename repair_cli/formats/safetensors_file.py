@@ -33,6 +33,10 @@ _PACKED_BITS = {"F4": 4, "F6_E2M3": 6, "F6_E3M2": 6}  # several values to a byte
 CODES = {kind: code for code, kind in _TYPES.items()}
 
 
+class _HeaderTooLong(Exception):
+    """Holds its length."""
+
+
 class SafetensorsFile(TensorFile):
     format = "safetensors"
 
@@ -41,6 +45,12 @@ class SafetensorsFile(TensorFile):
         self._size = os.fstat(self._file.fileno()).st_size
         try:
             self._parse()
+        except _HeaderTooLong as error:
+            self.close()
+            raise FileError(
+                f"{label} has a header of {error.args[0]:,} bytes, and the limit of safetensors is {HEADER_LIMIT:,}; "
+                "save it in shards or with less metadata, or if it is damaged, restore it with --parity or a copy"
+            ) from error
         except (ValueError, TypeError, KeyError, RecursionError) as error:
             self.close()
             cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
@@ -52,8 +62,10 @@ class SafetensorsFile(TensorFile):
 
     def _parse(self) -> None:
         length = int.from_bytes(self._file.read(8), "little")
-        if length > min(HEADER_LIMIT, self._size - 8):
+        if length > self._size - 8:
             raise ValueError(f"it claims {length:,} bytes in a file of {self._size:,}")
+        if length > HEADER_LIMIT:
+            raise _HeaderTooLong(length)
         header = json.loads(self._file.read(length).decode(), object_pairs_hook=_without_repeats)
         if not isinstance(header, dict):
             raise ValueError("it is not a JSON object")
