@@ -4,18 +4,20 @@ import json
 import os
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from repair_cli.errors import FileError, UsageError, listing
+from repair_cli.formats.scratch import scratch_folder
 
 PathLike = str | os.PathLike[str]
 STREAM = "-"
 INDEX_SUFFIX = ".index.json"
 INDEX_LIMIT = 100_000_000
+SINGLE_FILE = "model.safetensors"
+_LINK_LIMIT = 40  # as many as Linux follows
 
 
 @dataclass(frozen=True)
@@ -23,25 +25,27 @@ class Source:
     path: Path  # can be read at any position
     label: str  # its name in messages
     piped: bool = False
+    notes: tuple[str, ...] = ()  # sentences for the report, on what else a folder held
 
 
 @contextmanager
 def located(given: PathLike) -> Iterator[Source]:
     """A folder stands for the model in it. A pipe is copied to a temporary file."""
     label, path = os.fspath(given), Path(given)
+    notes: tuple[str, ...] = ()
     if label != STREAM and path.is_dir():
-        path = _model_in(path)
+        path, notes = _model_in(path)
         label = str(path)
-    if label != STREAM and path.is_file():
-        yield Source(path, label)
+    if label != STREAM and path.is_file() and (own_path := _own_path(path)):
+        yield Source(own_path, label, notes=notes)
         return
-    if label != STREAM and not path.is_fifo():
+    if label != STREAM and not path.is_fifo() and not path.is_file():
         problem = "is not a regular file" if path.exists() else "does not exist"
         raise FileError(f"{label} {problem}; check the path")
     if label == STREAM and (sys.stdin is None or sys.stdin.isatty()):
         raise UsageError("- reads a model from standard input, but nothing is piped in; give a path instead")
-    with tempfile.TemporaryDirectory(prefix="model-repair-") as folder:
-        spool = Path(folder, "input")
+    with scratch_folder() as folder:
+        spool = folder / "input"
         with open(spool, "wb") as copy:
             if label == STREAM:
                 shutil.copyfileobj(sys.stdin.buffer, copy)
@@ -51,12 +55,47 @@ def located(given: PathLike) -> Iterator[Source]:
         yield Source(spool, "standard input" if label == STREAM else label, piped=True)
 
 
-def _model_in(folder: Path) -> Path:
-    found = sorted(folder.glob(f"*.safetensors{INDEX_SUFFIX}")) or sorted(folder.glob("model.safetensors"))
+def descriptor_named(name: str) -> int | None:
+    """The number behind /dev/stdout, /dev/fd/3 or a link to one of them."""
+    for _ in range(_LINK_LIMIT):
+        folder, last = os.path.split(name)
+        if last.isdecimal() and os.path.realpath(folder) in ("/dev/fd", os.path.realpath("/proc/self/fd")):
+            return int(last)
+        if not os.path.islink(name):
+            break
+        name = os.path.join(folder, os.readlink(name))
+    return None
+
+
+def _own_path(file: Path) -> Path | None:
+    """A descriptor's name means nothing to a child process or a rename. The file behind it may have no other."""
+    if descriptor_named(str(file)) is None:
+        return file
+    real = Path(os.path.realpath(file))
+    return real if descriptor_named(str(real)) is None and real.exists() and real.samefile(file) else None
+
+
+def _model_in(folder: Path) -> tuple[Path, tuple[str, ...]]:
+    """The one that transformers loads, which is the single file even if an index lies beside it, and any notes."""
+    single, indexes = folder / SINGLE_FILE, sorted(folder.glob(f"*.safetensors{INDEX_SUFFIX}"))
+    others = [index.name for index in indexes if not _names_only_the_single_file(index)] if single.is_file() else []
+    if others:
+        note = (
+            f"{single} was used, since transformers loads it first; "
+            f"the shards of {listing(others)} were not looked at: name the index for those"
+        )
+        return single, (note,)
+    found = indexes or sorted(folder.glob(SINGLE_FILE))
     if len(found) != 1:
         held = listing(path.name for path in found or folder.iterdir())
         raise FileError(f"{folder} is a folder without exactly one model index; name a file (it holds {held})")
-    return found[0]
+    return found[0], ()
+
+
+def _names_only_the_single_file(index: Path) -> bool:
+    with suppress(FileError, OSError):
+        return set(weight_map(Source(index, str(index))).values()) == {SINGLE_FILE}
+    return False
 
 
 def weight_map(index: Source) -> dict[str, str]:

@@ -6,6 +6,7 @@ import pytest
 from safetensors.numpy import save_file
 
 import repair_cli
+from repair_cli.formats.source import located
 from tests.helpers import assert_restored, load
 
 INDEX = "model.safetensors.index.json"
@@ -71,3 +72,20 @@ def test_shards_that_contradict_the_index(refuses):
 def test_an_entry_may_not_leave_the_folder(shard, refuses):
     Path("model", INDEX).write_text(json.dumps({"weight_map": {"layers.0.weight": shard}}))
     refuses("verify model", "outside its folder")
+
+
+def test_a_single_file_beside_the_index_is_the_model_as_in_transformers(story, cli):
+    save_file({name: values * float("nan") for name, values in load(story.model).items()}, "model/model.safetensors")
+    assert (cli("verify model").code, cli(f"verify model/{INDEX}").code) == (1, 0)
+    repair_cli.corrupt(story.model, "model/model.safetensors", fraction=0.3)
+    assert repair_cli.repair("model", design=story.design, in_place=True).status == "repaired"
+    assert_restored("model/model.safetensors", story.model)
+    with located("model") as source:
+        assert INDEX in source.notes[0]
+
+
+def test_an_index_of_the_single_file_alone_still_stands_for_the_folder(story):
+    shutil.copy(story.model, "model/model.safetensors")
+    Path("model", INDEX).write_text(json.dumps({"weight_map": dict.fromkeys(SHARDS, "model.safetensors")}))
+    repair_cli.corrupt("model", "broken", fraction=0.3)
+    assert {path.name for path in Path("broken").iterdir()} == {INDEX, "model.safetensors"}
