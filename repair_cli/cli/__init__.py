@@ -2,21 +2,20 @@
 
 import gc
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from types import FrameType
-from typing import NoReturn
+from typing import NoReturn, TextIO
 
 import click
 
 from repair_cli.cli import corrupt, design, protect, repair, simulate, train, verify
+from repair_cli.cli.supervisor import SIGNALLED, Stopped, disregard_stop_signals, supervise
 from repair_cli.cli.terminal import plain
 from repair_cli.errors import ModelRepairError
 
 CANNOT_RUN = 2  # click's own 1 would read as damage
-INTERRUPTED, PIPE_CLOSED, TERMINATED = 130, 141, 143
+INTERRUPTED, PIPE_CLOSED = 130, 141
 
 
 @click.group(
@@ -59,7 +58,7 @@ def run(arguments: Sequence[str]) -> int:
     except ModelRepairError as error:
         return _fail(str(error))
     except KeyboardInterrupt as interrupt:
-        return TERMINATED if interrupt.args == (signal.SIGTERM,) else INTERRUPTED
+        return _stopped(interrupt)
     except BrokenPipeError:
         return PIPE_CLOSED
     except OSError as error:
@@ -75,17 +74,43 @@ def main() -> NoReturn:
     if sys.argv[1:2] != ["train"]:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # start-up makes many objects and no garbage
-    signal.signal(signal.SIGTERM, _terminate)
-    code = run(sys.argv[1:])
-    if code in (CANNOT_RUN, INTERRUPTED, PIPE_CLOSED, TERMINATED):
+    _replace_closed_streams()
+    try:
+        if (code := supervise()) is not None:
+            os._exit(code)
+        code = run(sys.argv[1:])
+        disregard_stop_signals()
+    except ModelRepairError as error:
+        code = _fail(str(error))
+    except KeyboardInterrupt as interrupt:
+        code = _stopped(interrupt)
+    if code == CANNOT_RUN or code > SIGNALLED or not _flushes(sys.stderr):
         # All is cleaned up. Leaving normally would wait for running solves, and flush a broken stream again.
         os._exit(code)
     gc.freeze()
     sys.exit(code)
 
 
-def _terminate(number: int, frame: FrameType | None) -> NoReturn:
-    raise KeyboardInterrupt(number)  # unwinding removes the temporary files
+def _replace_closed_streams() -> None:
+    """A caller that closed them wants only the exit code. Left closed, their numbers would go to our own files."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, "w", errors="replace"))  # noqa: SIM115
+
+
+def _flushes(stream: TextIO) -> bool:
+    try:
+        stream.flush()
+    except OSError:
+        return False
+    return True
+
+
+def _stopped(interrupt: KeyboardInterrupt) -> int:
+    return interrupt.exit_code if isinstance(interrupt, Stopped) else INTERRUPTED
 
 
 def _fail(message: str) -> int:

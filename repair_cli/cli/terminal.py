@@ -4,7 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, TextIO
 
 from repair_cli.report import Progress
@@ -22,6 +22,12 @@ def plain(text: str) -> str:
 
 def is_lively(stream: TextIO) -> bool:
     return stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+
+
+def restore_cursor(stream: TextIO) -> None:
+    """After a process that was killed while it may have shown a bar: erase the line, and show the cursor."""
+    if is_lively(stream):
+        print("\r\x1b[2K\x1b[?25h", end="", file=stream, flush=True)
 
 
 def console(stream: TextIO) -> "Console":
@@ -47,7 +53,8 @@ def progress() -> Iterator[Progress]:
             bar(task, done, total)
         else:
             due = time.monotonic() + LINE_EVERY
-            print(f"{plain(task)}: {done / total:.0%}", file=sys.stderr, flush=True)
+            with suppress(OSError):  # the work goes on if nobody reads the log
+                print(f"{plain(task)}: {done / total:.0%}", file=sys.stderr, flush=True)
 
     with ExitStack() as stack:
         yield show

@@ -3,9 +3,11 @@
 import multiprocessing
 import os
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from repair_cli.options import require
 from repair_cli.parallel.cluster import connect
 from repair_cli.parallel.executor import Executor
+from repair_cli.processes import end_with_parent
 
 
 @contextmanager
@@ -33,11 +36,12 @@ def executor_for(jobs: int | None, scheduler: str | None = None, processes: bool
         elif jobs == 1:
             yield Executor()
         elif processes:
-            pool = futures.ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
+            pool = _shielded(futures.ProcessPoolExecutor, jobs, multiprocessing.get_context("spawn"), _start_worker)
+            others = set(multiprocessing.active_children())
             try:
-                yield Executor(pool.submit, 8 * jobs)
+                yield Executor(partial(_shielded, pool.submit), 8 * jobs)
             except BaseException:
-                for worker in multiprocessing.active_children():
+                for worker in set(multiprocessing.active_children()) - others:
                     worker.terminate()
                 raise
             finally:
@@ -50,6 +54,22 @@ def executor_for(jobs: int | None, scheduler: str | None = None, processes: bool
                 threads.shutdown(wait=False, cancel_futures=True)
 
 
+def _shielded(start: Callable[..., Any], *arguments: Any) -> Any:
+    """Processes that `start` makes inherit a mask against the terminal's signals, which are the parent's to handle.
+
+    Otherwise Ctrl-C gives a traceback in a worker that is still importing, and SIGHUP kills Python's resource tracker.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        return start(*arguments)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGHUP])
+    try:
+        return start(*arguments)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 def _start_worker() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows has no signal masks
+    if parent := multiprocessing.parent_process():
+        end_with_parent(parent.join)
     threadpool_limits(1)
