@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any, TypeVar
 
 Shared = TypeVar("Shared")
@@ -21,6 +22,7 @@ class Executor:
     submit: Callable[..., Any] | None = None  # returns a future
     in_flight: int = 1
     share: Callable[[Any], Any] = as_it_is  # sends a value to the workers once, for all tasks
+    result: Callable[[Any], Any] = methodcaller("result")  # waits for a future
 
     def map(
         self, function: Callable[[Shared, Item], Result], shared: Shared, items: Iterable[Item]
@@ -35,9 +37,9 @@ class Executor:
             for item in items:
                 waiting.append(self.submit(function, handle, item))
                 if len(waiting) >= self.in_flight:
-                    yield waiting.popleft().result()
+                    yield self.result(waiting.popleft())
             while waiting:
-                yield waiting.popleft().result()
+                yield self.result(waiting.popleft())
         finally:
             for future in waiting:
                 future.cancel()
