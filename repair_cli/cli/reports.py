@@ -83,7 +83,7 @@ def _verdict(page: Page, report: Report) -> None:
     for status in (Status.INTACT, Status.UNCHECKED):
         if hidden := sum(t.status == status for t in report.tensors) - sum(t.status == status for t in listed):
             page.line(f"{hidden:,} {'more ' * bool(listed)}tensors are {status}")
-    doubted = None if report.conclusive else next(t for t in report.tensors if not t.conclusive)
+    doubted = None if report.conclusive else _source_of_doubt(report)
     for tensor in listed:
         for remark in _remarks(replace(tensor, note="") if tensor is doubted else tensor):
             page.line(f"{tensor.name}: {remark}")
@@ -93,6 +93,17 @@ def _verdict(page: Page, report: Report) -> None:
         page.line(f"{CANNOT_TELL} whether {doubted.name} is damaged: {doubted.note}", f"bold {_STYLES[CANNOT_TELL]}")
     else:
         page.line(*_last_line(report))
+
+
+def _source_of_doubt(report: Report) -> TensorReport:
+    """The tensor whose note gives the cause. That of a bias or a later layer is empty, or only points to it."""
+    doubted = [tensor for tensor in report.tensors if not tensor.conclusive]
+    names = {tensor.name for tensor in doubted}
+
+    def points_elsewhere(tensor: TensorReport) -> bool:
+        return not tensor.note or any(word.rstrip(",;:") in names - {tensor.name} for word in tensor.note.split())
+
+    return min(doubted, key=points_elsewhere)
 
 
 def _last_line(report: Report) -> tuple[str, str]:
