@@ -57,8 +57,11 @@ def widen(values: Array) -> Array:
 
 
 def differs(left: Array, right: Array) -> Array:
-    """Where two arrays of one type hold different bits."""
-    bits = f"u{left.itemsize}" if left.itemsize <= 8 else f"V{left.itemsize}"
+    """Where two arrays of one type hold different bits. The padding between fields does not count."""
+    if left.dtype.names:
+        fields = [differs(left[name], right[name]) for name in left.dtype.names]
+        return np.any([field.any(axis=tuple(range(left.ndim, field.ndim))) for field in fields], axis=0)
+    bits = f"u{left.itemsize}" if left.itemsize in (1, 2, 4, 8) else f"V{left.itemsize}"
     return left.view(bits) != right.view(bits)
 
 

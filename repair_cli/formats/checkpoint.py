@@ -108,9 +108,9 @@ def open_file(path: Path, label: str, writable: bool = False) -> TensorFile:
 
 
 def backend(format: str) -> ModuleType:
-    """The module with `create` and `save` for a format. h5py is slow to import, so it waits until needed."""
+    """The module with `create` and `save` for a format. HDF5's waits until it is needed."""
     if format == "hdf5":
-        from repair_cli.formats import hdf5_file
+        from repair_cli.formats.hdf5 import file as hdf5_file
 
         return hdf5_file
     return safetensors_file

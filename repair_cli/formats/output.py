@@ -9,6 +9,7 @@ from repair_cli.core.floats import Array
 from repair_cli.errors import UsageError, listing
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import Checkpoint, backend, open_file
+from repair_cli.formats.hdf5.locks import WriterGuard
 from repair_cli.formats.safetensors_file import CODES
 from repair_cli.formats.source import INDEX_SUFFIX, STREAM, PathLike, Source
 from repair_cli.formats.tensors import MISSING_LIMIT, Index, TensorFile, WritableStore
@@ -41,6 +42,7 @@ class Destination:
         self.staging, self.in_place = staging, target is None
         self.copies: dict[Path, Path] = {}
         self.targets: dict[Path, PathLike]
+        self._guard = WriterGuard((*shards, source.path) if self.in_place else ())
         if target is None:
             if source.piped:
                 raise UsageError("--in-place needs a file, not a pipe; use -o")
@@ -63,14 +65,16 @@ class Destination:
         if path not in self.copies:
             self.copies[path] = self.staging.reserve(self.targets[path])
             if path.exists():
-                shutil.copyfile(path, self.copies[path])
+                with self._guard.keeping_writers_out([path]):
+                    shutil.copyfile(path, self.copies[path])
         return self.copies[path]
 
     def commit(self) -> None:
         if not self.in_place:
             for path in self.targets:
                 self.copy(path)
-        self.staging.commit()
+        with self._guard.keeping_writers_out(self.copies):
+            self.staging.commit()
 
 
 class Draft(WritableStore):
@@ -105,21 +109,27 @@ class Draft(WritableStore):
         return self._open.get(self._home(name), self._model).loss(name)
 
     def write(self, name: str, index: Index, values: Array) -> None:
-        self._file(self._home(name)).write(name, index, values)
+        file = self._file(self._home(name))
+        # A format without links holds a copy under each name.
+        for twin in self._model.names_of(name) if self._converts else [name]:
+            if twin == name or not file.tensors[twin].alias_of:
+                file.write(twin, index, values)
 
     def commit(self) -> None:
         if self._converts:
             self._file(self._model.source.path)
         else:
             for path, file in self._model.files.items():
-                if file.trailing:
-                    self._file(path)  # opening it to write drops them
-        self.close()
+                if file.trailing or file.flaws or (file.being_written and not self._destination.in_place):
+                    self._file(path)  # opening it to write mends all these
+        while self._open:
+            self._open.popitem()[1].close()
         self._destination.commit()
 
     def close(self) -> None:
+        """What was not committed is thrown away."""
         while self._open:
-            self._open.popitem()[1].close()
+            self._open.popitem()[1].discard()
 
     def _home(self, name: str) -> Path:
         return self._model.source.path if self._converts else self._model.homes[name]
@@ -136,7 +146,7 @@ class Draft(WritableStore):
         if renamed := model.tensors.keys() - file.tensors.keys():
             raise UsageError(f"{self._format} cannot keep the names {listing(renamed)}; write the format it came in")
         for name, tensor in file.tensors.items():
-            for index in tensor.pieces():
+            for index in () if tensor.alias_of else tensor.pieces():
                 file.write(name, index, model.read(name, index))
         return file
 

@@ -63,6 +63,11 @@ class Store(ABC):
         """What is known to be unreadable in this tensor, in words."""
         return None
 
+    def names_of(self, name: str) -> list[str]:
+        """Every name of this tensor's values, the first name first."""
+        first = self.tensors[name].alias_of or name
+        return [first, *(other for other, tensor in self.tensors.items() if tensor.alias_of == first)]
+
     def digest(self, name: str) -> str:
         """SHA-256 of the tensor's values in C order."""
         digest = hashlib.sha256()
@@ -96,6 +101,7 @@ class TensorFile(WritableStore):
     format: str
     trailing = 0  # bytes after the last tensor
     flaws: tuple[str, ...] = ()  # of its structure, in words; they touch no value, and opening it to write mends them
+    being_written = False  # another program has marked it as open, and a copy must not keep that mark
 
     @property
     @abstractmethod
@@ -103,6 +109,10 @@ class TensorFile(WritableStore):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def discard(self) -> None:
+        """Close a file that will be thrown away, without finishing what was written to it."""
+        self.close()
 
     def extents(self, name: str) -> list[range]:
         """The bytes of the file that hold this tensor."""

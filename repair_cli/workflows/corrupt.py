@@ -76,4 +76,8 @@ def _selected(model: Checkpoint, patterns: Sequence[str]) -> list[str]:
     for pattern, names in matched.items():
         require(names, f"--tensor {pattern} matches no float tensor; the model has {listing(weights)}")
     chosen = set().union(*matched.values())
-    return [name for name in weights if name in chosen]
+    once: dict[str, str] = {}  # values that have several names are damaged under the first that was chosen
+    for name in weights:
+        if name in chosen:
+            once.setdefault(model.tensors[name].alias_of or name, name)
+    return list(once.values())
