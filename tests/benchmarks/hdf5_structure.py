@@ -92,7 +92,8 @@ def main(files):
 def _restored(clean):
     try:
         with h5py.File("fixed.h5") as file:
-            return np.allclose(file[KERNEL][()], clean, atol=1e-4)
+            others = (file["steps"][()] == np.arange(4)).all() and (file["half"][()].view("u2") == 0x3F80).all()
+            return others and np.allclose(file[KERNEL][()], clean, atol=1e-4)
     except (OSError, KeyError, RuntimeError):
         return False
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from repair_cli.core.floats import DType, is_extension, named_type
 from repair_cli.formats.hdf5 import watchdog
-from repair_cli.formats.hdf5.datasets import foreign_float, memory_type, read_part
+from repair_cli.formats.hdf5.datasets import extents, foreign_float, memory_type, read_part
 from repair_cli.formats.hdf5.messages import Catalogue, Entry, ExternalData, LibraryError, Refusal
 from repair_cli.formats.safetensors_file import CODES
 
@@ -31,11 +31,16 @@ def catalogue(file: h5py.File, size: int) -> Catalogue:
     names: dict[Address, str] = {}
     unconvertible: list[str] = []
     unwritten: list[Refusal] = []
+    runs: list[tuple[int, int, str]] = []
+    # Older libraries leave the user block out of a chunk's address, and only of a chunk's.
+    comparable = not file.userblock_size or h5py.version.hdf5_version_tuple >= (2, 0)
     for address, path in tree.datasets.items():
         watchdog.allow()
         name, dataset = _name(path, entries), file[path]
         if dataset.is_virtual or dataset.external:
             raise _elsewhere(path)
+        if comparable or dataset.chunks:
+            runs += [(run.start, run.stop, name) for run in extents(dataset)]
         if (entry := _entry(path, dataset)) is None:
             unconvertible.append(name)
             continue
@@ -48,7 +53,7 @@ def catalogue(file: h5py.File, size: int) -> Catalogue:
         entries[name], names[address] = entry, name
     if unwritten and len(unwritten) == len(entries):
         raise unwritten[0]
-    _require_disjoint(entries)
+    _require_disjoint(runs)
     aliases: dict[str, str] = {}
     for count, (path, address) in enumerate(tree.paths()):
         watchdog.allow()
@@ -213,12 +218,12 @@ def _is_complete(dataset: h5py.Dataset, size: int) -> bool:
     return dataset.id.get_num_chunks() == needed
 
 
-def _require_disjoint(entries: dict[str, Entry]) -> None:
-    """A damaged address can lay one dataset over another, and repairing the one would then ruin the other."""
-    runs = sorted((e.offset, e.offset + e.nbytes, name) for name, e in entries.items() if e.offset is not None)
-    for (_, end, first), (start, _, second) in itertools.pairwise(runs):
+def _require_disjoint(runs: list[tuple[int, int, str]]) -> None:
+    """A damaged address or size can lay values over others, and repairing the ones would then ruin the others."""
+    watchdog.allow(chunks=len(runs))
+    for (_, end, first), (start, _, second) in itertools.pairwise(sorted(runs)):
         if start < end:
-            raise LibraryError(f"{first} and {second} overlap")
+            raise LibraryError(f"two chunks of {first} overlap" if first == second else f"{first} and {second} overlap")
 
 
 def _too_sparse(name: str, entry: Entry, size: int) -> Refusal:

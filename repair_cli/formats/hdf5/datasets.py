@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 
 import h5py
 import numpy as np
+from h5py.h5d import DatasetID
 
 from repair_cli.core.floats import Array, differs
 from repair_cli.formats.hdf5 import watchdog
@@ -23,8 +24,6 @@ _FOREIGN_FLOATS = {
     (1, (7, 3, 4, 0, 3), 7): "float8_e4m3fn",
     (1, (7, 2, 5, 0, 2), 15): "float8_e5m2",
 }
-
-DatasetID = h5py.h5d.DatasetID
 
 
 class Reader:
@@ -49,19 +48,29 @@ class Reader:
         return key in self.file[entry.path].attrs
 
     def extents(self, entry: Entry) -> list[range]:
-        dataset = self.file[entry.path].id
-        if not entry.chunks:
-            start, size = dataset.get_offset(), dataset.get_storage_size()
-            return [] if start is None or not size else [range(start, start + size)]
-        watchdog.allow(self.size)
-        chunks: list[range] = []
-        dataset.chunk_iter(lambda chunk: chunks.append(range(chunk.byte_offset, chunk.byte_offset + chunk.size)))
-        return chunks
+        return extents(self.file[entry.path])
 
     def close(self) -> None:
         with closing(self._window):
             self._datasets.clear()
             self.file.close()
+
+
+def extents(dataset: h5py.Dataset) -> list[range]:
+    """The bytes of the file that hold its values; none for a dataset that is unwritten, or kept in its header."""
+    if not dataset.chunks:
+        start, size = dataset.id.get_offset(), dataset.id.get_storage_size()
+        return [] if start is None or not size else [range(start, start + size)]
+    chunks: list[range] = []
+
+    def add(chunk: h5py.h5d.StoreInfo) -> bool | None:
+        watchdog.allow()
+        chunks.append(range(chunk.byte_offset, chunk.byte_offset + chunk.size))
+        # A damaged index may go round for ever, which Floyd's comparison with the halfway item finds.
+        return (len(chunks) > 1 and chunks[-1] == chunks[len(chunks) // 2 - 1]) or None
+
+    dataset.id.chunk_iter(add)
+    return chunks
 
 
 def foreign_float(datatype: h5py.h5t.TypeID) -> str | None:
