@@ -98,13 +98,12 @@ def test_threads_share_the_child_and_a_bad_file_spoils_no_other(story, kernel, i
     write_endless("bad.h5", kernel)
 
     def repair(number):
-        with suppress(repair_cli.ModelRepairError):
-            return repair_cli.repair(
-                "bad.h5" if number == 2 else "model.h5", f"{number}.h5", design=story.design
-            ).status
+        return repair_cli.repair("bad.h5" if number == 2 else "model.h5", f"{number}.h5", design=story.design)
 
     with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(repair, range(5))) == ["repaired", "repaired", None, "repaired", "repaired"]
+        runs = [pool.submit(repair, number) for number in range(5)]
+    assert "broken HDF5 structure" in str(runs.pop(2).exception())
+    assert [run.result().status for run in runs] == ["repaired"] * 4
     assert np.array_equal(load("0.h5")[KERNEL], load("4.h5")[KERNEL])
 
 

@@ -10,7 +10,7 @@ from importlib import import_module
 import h5py
 import numpy as np
 
-from repair_cli.core.floats import DType, is_extension, named_type
+from repair_cli.core.floats import DType
 from repair_cli.formats.hdf5 import watchdog
 from repair_cli.formats.hdf5.datasets import extents, foreign_float, memory_type, read_part
 from repair_cli.formats.hdf5.messages import Catalogue, Entry, ExternalData, LibraryError, Refusal
@@ -21,6 +21,7 @@ LINK_LIMIT = 100_000  # names beyond one a link: groups that link to each other 
 UNWRITTEN_LIMIT = 1 << 30  # is under this many bytes,
 BEST_COMPRESSION = 2000  # or under this many times the file's: gzip shrinks by about a thousand at best
 _FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard", 32026: "Blosc2"}
+_EXTENSION_SIZES = {"bfloat16": 2} | {name: 1 for name in CODES if name.startswith("float8")}
 
 Address = int  # of an object in the file, whatever its names
 
@@ -187,8 +188,8 @@ def _value_type(dataset: h5py.Dataset) -> tuple[DType, str | None]:
         return np.dtype(f"{order}u{datatype.get_size()}"), name
     if dataset.dtype.kind == "V" and not dataset.dtype.names:
         name = texts(dataset, ["dtype"]).get("dtype", "")
-        if name in CODES and is_extension(dtype := named_type(name)) and dtype.itemsize == dataset.dtype.itemsize:
-            return np.dtype(f"u{dtype.itemsize}"), name
+        if _EXTENSION_SIZES.get(name) == dataset.dtype.itemsize:
+            return np.dtype(f"u{dataset.dtype.itemsize}"), name
     return dataset.dtype, None
 
 
@@ -197,8 +198,10 @@ def _require_filters(path: bytes, dataset: h5py.Dataset) -> None:
     for position in range(settings.get_nfilters()):
         code, _, _, title = settings.get_filter(position)
         if not h5py.h5z.filter_avail(code):
+            watchdog.rest()  # loading libraries says nothing about the file
             with suppress(ImportError):
                 import_module("hdf5plugin")  # registers its filters
+            watchdog.allow()
         if not h5py.h5z.filter_avail(code):
             title = _FILTERS.get(code) or _text(title) or "unnamed"
             raise Refusal(
