@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from repair_cli.core.floats import Array
@@ -73,7 +73,9 @@ class Destination:
         if not self.in_place:
             for path in self.targets:
                 self.copy(path)
-        with self._guard.keeping_writers_out(self.copies):
+        with ExitStack() as locks:
+            locks.enter_context(self._guard.keeping_writers_out(self.copies))
+            self.staging.close_if_in_the_way([locks.close])
             self.staging.commit()
 
 
@@ -87,6 +89,7 @@ class Draft(WritableStore):
         one_file = target is not None and (str(target) == STREAM or named_format(target))
         shards = list(model.files) if model.sharded and not one_file else []
         self._destination = Destination(staging, model.source, shards, target)
+        staging.close_if_in_the_way(file.close for file in model.files.values())
         self._format = model.format if target is None or shards else format_for(target, model)
         self._converts = self._format != model.format or (model.sharded and not shards)
         if self._converts:

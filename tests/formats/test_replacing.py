@@ -197,7 +197,7 @@ def _windows_renames(monkeypatch):
     monkeypatch.setattr(os, "replace", rename)
 
 
-@pytest.mark.parametrize("evidence", ["parity"])
+@pytest.mark.parametrize("evidence", ["design", "parity"])
 @pytest.mark.parametrize("suffix", [".safetensors", ".h5"])
 def test_windows_repairs_in_place(story, suffix, evidence, _windows_renames):
     story.use(suffix)
