@@ -1,7 +1,9 @@
 """A verdict says what it covered, and what it rests on."""
 
+import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from safetensors.numpy import save_file
@@ -61,3 +63,16 @@ def test_repair_without_evidence_copies_a_sound_model_and_refuses_a_damaged_one(
     story.corrupt(noise="nan")
     assert cli("repair broken.safetensors -o fixed.safetensors").code == 1 and not Path(story.fixed).exists()
     refuses("repair broken.safetensors -o fixed.safetensors --solver highs", "need --design")
+
+
+def test_a_flaw_in_the_structure_is_named_and_needs_no_evidence_to_repair(cli):
+    with h5py.File("open.h5", "w", libver="latest") as file:
+        file["weight"] = np.ones((4, 4))
+        file.flush()
+        shutil.copy("open.h5", "model.h5")  # as a killed writer leaves it
+    found = cli("verify model.h5 --json")
+    assert (found.code, found.json["status"], found.json["repairable"]) == (1, "damaged", True)
+    assert "flag" in found.json["notes"][-1]
+    assert cli("protect model.h5 -o parity").code == 2
+    assert cli("repair model.h5 -o fixed.h5 --json").json["status"] == "repaired"
+    assert cli("verify fixed.h5").code == 0 and load("fixed.h5")["weight"].all()
