@@ -4,9 +4,23 @@ import math
 
 import numpy as np
 
+from repair_cli.core.block import Block
 from repair_cli.core.evidence import convincing
-from repair_cli.core.floats import DType, epsilon
+from repair_cli.core.floats import Array, DType, cast, epsilon, rms, widen
+from repair_cli.core.proof import prove
 from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.solvers import SOLVERS, Stage
+from repair_cli.core.tolerance import Tolerance
+
+SOLVER_EXPONENT = 0.66  # puts the estimate between the measured points for large and for weight-sized noise
+COLUMNS_ASKED = 64
+WELL_MIXED = 1 / 8  # of the columns have a say in each one's fit: 1/3 in Gaussian inputs, and 1/100 in text
+AMPLE = 10  # sound values among those; the formula holds on SRBCT, with 14, and fails on sparse inputs with 4
+TRIAL_UNITS = (3, 8)  # the fewest and the most
+HALVINGS = 4  # of the range in which a unit's threshold lies
+WEIGHT_SIZE = 0.1  # beside the N(1, 1) noise of `corrupt`; most trained weights are smaller, which is easier
+# In multiplications for the Gram matrices of all trial units, so that a trial takes a few seconds at most.
+TRIAL_BUDGET, PROPAGATION_BUDGET = 2e9, 2e8
 
 
 def capacity(space: RowSpace, units: int, dtype: DType) -> float:
@@ -14,11 +28,63 @@ def capacity(space: RowSpace, units: int, dtype: DType) -> float:
     live = space.rank + space.redundancy
     if not space.rank or not space.redundancy:
         return 0.0
-    # Between the half-way points in docs/method.md for large and for weight-sized noise.
-    solvable = 1 - (space.rank / live) ** 0.66
+    solvable = 1 - (space.rank / live) ** SOLVER_EXPONENT
+    fraction = min(solvable, _leaving_enough_to_agree(space, dtype))
+    fraction -= _unluckiest(units) * math.sqrt(fraction * (1 - fraction) / live)
+    checking = _fewest_checking(space)
+    if fraction > 0 and checking < WELL_MIXED * live and checking * (1 - fraction) < AMPLE:
+        return _tried_on_the_inputs(space, units, dtype, fraction)
+    return max(fraction, 0.0)
+
+
+def _unluckiest(units: int) -> float:
+    """How many standard deviations more than its share the worst hit of many units takes."""
+    return math.sqrt(2 * math.log(units))
+
+
+def _leaving_enough_to_agree(space: RowSpace, dtype: DType) -> float:
+    live = space.rank + space.redundancy
     agreeing = np.arange(live + 1)
     provable = convincing(np.full(live + 1, live), agreeing, space.rank, np.array(4 * epsilon(dtype)))
-    fraction = min(solvable, 1 - agreeing[provable].min(initial=live) / live)
-    # The unluckiest of many units takes more than its share.
-    unlucky = math.sqrt(2 * math.log(units) * fraction * (1 - fraction) / live)
-    return max(float(fraction - unlucky), 0.0)
+    return float(1 - agreeing[provable].min(initial=live) / live)
+
+
+def _fewest_checking(space: RowSpace) -> float:
+    """About how many other columns have a say in a column's fit, for the loneliest of those asked."""
+    by_leverage = np.argsort(-space.leverage)[: int(space.live.sum())]
+    asked = by_leverage[np.geomspace(1, len(by_leverage), COLUMNS_ASKED).round().astype(int) - 1]
+    say = (space.basis[:, asked].T @ space.basis) ** 2
+    say[np.arange(len(asked)), asked] = 0
+    return float(np.min(say.sum(axis=1) ** 2 / (np.vecdot(say, say) + 1e-300)))
+
+
+def _tried_on_the_inputs(space: RowSpace, units: int, dtype: DType, most: float) -> float:
+    """Where a few columns carry some direction, as in sparse inputs, no formula holds.
+
+    So damage made-up units, and bisect for the fraction, up to `most`, at which each still comes back.
+    """
+    rng, gram = np.random.default_rng(0), space.rank**2 * space.width
+    count = int(np.clip(TRIAL_BUDGET / gram, *TRIAL_UNITS))
+    stages = [*SOLVERS["auto"].cheap, *SOLVERS["auto"].costly[:1]][: None if count * gram <= PROPAGATION_BUDGET else -1]
+    clean = (rng.normal(size=(count, space.rank)) @ space.basis) * space.scale
+    clean *= WEIGHT_SIZE / rms(clean)
+    noise, turn = rng.normal(1, 1, clean.shape), rng.random(clean.shape)
+    low, high = np.zeros(count), np.full(count, most)
+    for _ in range(HALVINGS):
+        middle = (low + high) / 2
+        stored = widen(cast(clean + noise * (turn < middle[:, None]), dtype))
+        proven = _proven(space, Block.of(space, stored, None), Tolerance(dtype), stages)
+        low, high = np.where(proven, middle, low), np.where(proven, high, middle)
+    # Thresholds spread in proportion to their size. One standard error is taken off, as the units are few.
+    logarithms = np.log((low + high) / 2)
+    return math.exp(logarithms.mean() - (_unluckiest(units) + 1 / math.sqrt(count)) * logarithms.std())
+
+
+def _proven(space: RowSpace, block: Block, tolerance: Tolerance, stages: list[Stage]) -> Array:
+    proven = np.zeros(len(block), bool)
+    with np.errstate(all="ignore"):
+        for stage in stages:
+            if len(left := np.flatnonzero(~proven)):
+                for proof in prove(space, block[left], stage.solve(space, block[left], tolerance.noise), tolerance):
+                    proven[left[proof.units]] = True
+    return proven

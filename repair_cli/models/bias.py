@@ -1,12 +1,16 @@
 """A bias that was trained along with the weights is one more weight, on an input that is always 1."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from repair_cli.core.block import sizes
-from repair_cli.core.decode import Decoder, Units, decode
+from repair_cli.core.decode import Decoder, Outcome, Units, decode
 from repair_cli.core.floats import Array, rms, widen
+from repair_cli.core.rowspace import RowSpace
+
+BEYOND_MISFIT = 16  # times its expected error; a wrong activation has put a sound bias ten times that far off
 
 
 def with_bias(weights: Array, bias: Array | None) -> Array:
@@ -42,3 +46,22 @@ def follows_weights(decoder: Decoder, units: Units, expected: bool, approximate:
     # Beside an intercept that was fitted to the end, the weights imply a bias of zero. Any other value is telling.
     telling = bool(((ratio <= 1) & (np.abs(trained[:, -1]) > 4 * alarm)).any())
     return agreeing > 2 * (near - agreeing) and (expected or accident < (0.02 if telling else 0.001))
+
+
+def spare_doubtful_biases(space: RowSpace, stored: Array, outcome: Outcome) -> tuple[Outcome, Array]:
+    """In an approximate layer, leave alone a bias that is only somewhat off, and say how far off each may be.
+
+    Whatever the features lack in common, such as the mean of the true activation, falls on the bias alone.
+    `stored` is (units, p), with the bias last. The estimates are (units,), and zero for unproven units.
+    """
+    with np.errstate(all="ignore"):
+        expected = outcome.drift[:, None] * rms(outcome.weights / space.scale) * space.scale
+        expected[:, -1] /= math.sqrt(1 - space.leverage[-1])
+        moved = np.where(outcome.damaged, np.abs(stored - outcome.weights), 0)
+        far = ~(moved <= BEYOND_MISFIT * expected)
+    doubtful = outcome.damaged[:, -1] & ~far[:, -1]
+    damaged = outcome.damaged.copy()
+    damaged[doubtful, -1] = False
+    damaged[doubtful & ~far.any(axis=1)] = False  # the bias was the only reason to change this unit
+    errors = np.where(doubtful, moved[:, -1], np.where(outcome.proven, expected[:, -1], 0))
+    return replace(outcome, damaged=damaged, weights=np.where(damaged, outcome.weights, stored)), errors

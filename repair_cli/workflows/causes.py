@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 
 from repair_cli.core.decode import State
+from repair_cli.core.independence import DesignFault
+from repair_cli.core.misfit import Misfit
 from repair_cli.core.rowspace import RowSpace
 
 PROTECT = "`model-repair protect` guards such a tensor, if run while it is clean"
 _NO_REDUNDANCY = f"no redundancy: its training inputs span all of its weights (n >= p); {PROTECT}"
 _UNCHECKABLE = f"some input varies as no others do, so nothing can check its weight (leverage 1); {PROTECT}"
 CONVOLUTION = f"a convolution sees many patches of each sample, which leaves it no redundancy; {PROTECT}"
-_NOT_TRAINED_SO = (
-    "trained with Adam or another adaptive optimiser, with an L1 penalty (Lasso), "
-    "on other inputs than the design's, or from initial weights that --init did not give"
-)
-OUTSIDE = f"the clean weights do not lie in the row space: likely {_NOT_TRAINED_SO}; {PROTECT}"
+OUTSIDE = f"its design records that the clean weights did not lie in the row space; {PROTECT}"
 UNCOVERED = f"differs from its recorded digest, and no row space covers it; {PROTECT}"
 SPARSE = "mostly zeros or missing: wiped, or a sparse model (Lasso, pruning), which leaves the row space"
 BIAS_OUTSIDE = (
@@ -21,12 +19,68 @@ BIAS_OUTSIDE = (
 )
 
 _OF_STATE = {
-    State.UNPROVEN: f"not proven: the damage is past the limit, or the layer was {_NOT_TRAINED_SO}",
+    State.UNPROVEN: "not proven: the damage is past the limit",
     State.ERASED: SPARSE,
     State.OTHER_CODEWORD: "in the row space but at odds with the check numbers: scaled, negated, swapped or replaced",
     State.PRUNED: "zero just where the weights were smallest: a pruned model, which is left as it is",
     State.UNTRIED: "not tried (--partial tries every unit)",
 }
+
+SHIFTED = (
+    "its file has the wrong length, and a shift by whole units would stay in the row space; "
+    "only a design built with --model, --parity or another copy can restore it"
+)
+
+_AS_TRAINED = "build the design from the inputs exactly as training saw them"
+_EVERY_SAMPLE = "build the design from every sample that training saw"
+_OF_FAULT = {
+    DesignFault.MISSING_SAMPLE: f"a training sample seems to be missing from the design; {_EVERY_SAMPLE}",
+    DesignFault.REORDERED_COLUMNS: f"some columns of the inputs seem to be in another order; {_AS_TRAINED}",
+    DesignFault.SCALED_COLUMNS: f"some columns of the inputs seem to be on another scale; {_AS_TRAINED}",
+    DesignFault.ALTERED_COLUMNS: f"some columns of the inputs seem to hold other values; {_AS_TRAINED}",
+}
+_OF_MISFIT = {
+    Misfit.STANDARDISED_INPUTS: f"it fits the inputs once each column is standardised (StandardScaler); {_AS_TRAINED}",
+    Misfit.RANGE_SCALED_INPUTS: f"it fits the inputs once each column is scaled to its range; {_AS_TRAINED}",
+    Misfit.SHIFTED_INPUTS: f"it fits the inputs once they are normalised by a constant; {_AS_TRAINED}",
+    Misfit.ROUNDED_INPUTS: (
+        f"it nearly fits, as if the inputs were rounded, or lacked a sample of little weight; {_AS_TRAINED}"
+    ),
+    Misfit.MISSING_SAMPLES: (
+        f"it seems trained on other inputs as well, as if a training sample were missing; {_EVERY_SAMPLE}"
+    ),
+    Misfit.ADAPTIVE_OPTIMISER: (
+        f"it seems trained with Adam or another adaptive optimiser, which leaves the row space; {PROTECT}"
+    ),
+    Misfit.UNSAVED_START: "it seems to have started from random weights; give them to `design` with --init",
+    Misfit.WRONG_START: (
+        "it seems to have started from other initial weights; give `design` the --init that training began with"
+    ),
+    Misfit.NOISE: (
+        "it fits only in part, with noise on most values: damage past the limit, unless training began from "
+        "weights that --init did not give; restore it from --parity or a copy"
+    ),
+    Misfit.UNRELATED: (
+        "it has nothing in common with these inputs; check that they are its own, with the columns in their order, "
+        "and that --init is its base. If so, the damage is past the limit, or Adam left no trace of them"
+    ),
+}
+BETWEEN_LAYERS = (
+    "it does not fit the outputs of the layer before; check --activation, and that nothing else, "
+    "such as dropout or normalisation, lies between the two"
+)
+
+
+def of_fault(fault: DesignFault) -> str:
+    return f"{_OF_FAULT[fault]} (if it is right, repair --guess makes the changes)"
+
+
+def as_guess(fault: DesignFault) -> str:
+    return f"a guess, since {_OF_FAULT[fault]}"
+
+
+def of_misfit(misfit: Misfit) -> str:
+    return _OF_MISFIT[misfit]
 
 
 def of_space(space: RowSpace) -> str:

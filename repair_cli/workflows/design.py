@@ -156,7 +156,8 @@ def _recorded(examined: LayerRepair) -> tuple[Layer, Outlook]:
     space = RowSpace.of(examined.features.final)
     if plan is None or tally is None or tally.unproven or tally.damaged > plan.approximate * 0.01 * view.tensor.size:
         sparse = tally and tally.states[State.ERASED] + tally.states[State.PRUNED]
-        cause = f"{causes.SPARSE}; {causes.PROTECT}" if sparse else causes.OUTSIDE
+        cause = f"{causes.SPARSE}; {causes.PROTECT}" if sparse else examined.cause
+        cause = cause or examined.likeliest_cause(examined.features)
         return layer, outlook(layer.weight, "none", space, view.units, view.tensor.dtype, cause)
     fit: Fit = "approximate" if plan.approximate else "exact"
     limit = limit_to_record(tally.drift, plan.decoder.codes[0].tolerance.dtype)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.design_file import Design, Fingerprint, Layer
 from repair_cli.formats.tensors import Store, WritableStore
 from repair_cli.parallel import Executor
@@ -23,6 +24,7 @@ class Job:
     partial: bool = False
     executor: Executor = field(default_factory=Executor)
     progress: Progress = silent
+    guess: bool = False  # make the changes even where the design is in doubt
     trusted: bool = False  # the model is known to be clean, so a layer that is not proven still feeds the next
 
     @cached_property
@@ -41,6 +43,13 @@ class Job:
             if self._as_recorded(self.model, name):
                 same.add(name)
         return same
+
+    def length_error(self, name: str) -> int:
+        """How many bytes too many or too few the file of this tensor has."""
+        if not isinstance(self.model, Checkpoint):
+            return 0
+        file = self.model.file_of(name)
+        return file.trailing + sum(tensor.missing for tensor in file.tensors.values())
 
     def identical(self, result: Store) -> bool | None:
         """Whether `result`, the model after any repairs, has the recorded digests."""

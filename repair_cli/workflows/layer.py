@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 
 from repair_cli.core.decode import Decoder, State
 from repair_cli.core.floats import Array, differs, widen
+from repair_cli.core.independence import design_fault
+from repair_cli.core.misfit import Misfit, likeliest_misfit
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.formats.design_file import Layer
 from repair_cli.formats.tensors import MISSING_LIMIT, Store
@@ -14,8 +16,8 @@ from repair_cli.models.view import View, read_bias
 from repair_cli.report import Status, TensorReport
 from repair_cli.workflows import causes
 from repair_cli.workflows.job import Job
-from repair_cli.workflows.scan import Findings
-from repair_cli.workflows.sweep import Stored, Tally, sweep
+from repair_cli.workflows.scan import Findings, scan
+from repair_cli.workflows.sweep import Stored, Swept, Tally, sweep
 
 
 @dataclass
@@ -28,6 +30,7 @@ class LayerRepair:
     plan: Plan | None = None
     tally: Tally | None = None
     cause: str = ""  # why there is no plan
+    certain: bool = False  # that the layer is damaged, although there is no plan
     sums: Array | None = None  # (samples, units): the restored layer's outputs before the activation
 
     @property
@@ -72,14 +75,30 @@ class LayerRepair:
         if isinstance(plan, Refusal):
             self.tally = Tally(Counter(map(State, plan.states)))
             self.tally.states[State.UNTRIED] += units - len(plan.states)
-            self.cause = causes.of_units(self.tally.states) if plan.states else self._why_never(features)
+            self.cause = self._why_unproven(features, self.tally) if plan.states else self._why_never(features)
             return None, None
 
         stored = Stored(read_bias(job.model, layer), read_bias(initial, layer), job.design.checks.get(layer.weight))
         changed = layer.weight not in job.unchanged
         swept = sweep(job, plan, initial, stored, features.final if feeds else None, job.sink if changed else None)
+        shifted = stored.checks is None and _may_be_shifted(plan.view, job.length_error(layer.weight), swept)
+        rank = plan.decoder.codes[0].space.rank
+        fault = design_fault(swept.changes, features.final, rank, units) if swept.changes else None
+        if shifted or (fault and not job.guess):
+            for span in swept.changed_spans if job.sink and changed else ():
+                assert job.sink
+                plan.view.write(job.sink, span, plan.view.read(job.model, span))
+            self.tally = Tally(Counter({State.UNPROVEN: units}))
+            self.cause, self.certain = causes.of_fault(fault) if fault and not shifted else causes.SHIFTED, shifted
+            return None, None
+        plan = replace(plan, approximate=True) if fault else plan
         self.plan, self.tally = plan, swept.tally
         report = _verdict(plan, swept.tally)
+        if fault:
+            report = replace(report, note=_joined(causes.as_guess(fault), report.note), error_estimate=None)
+        elif swept.tally.unproven and not self._shows_damage(swept.tally):
+            note = self._why_unproven(features, swept.tally)
+            report = replace(report, note=note, conclusive=False, damaged_values=0)
         if changed:
             self.reports[layer.weight] = replace(report, note=_joined(job.model.loss(layer.weight), report.note))
         if not (plan.with_bias and layer.bias and layer.bias not in job.unchanged):
@@ -95,7 +114,8 @@ class LayerRepair:
             units=units,
             unrepaired_units=report.unrepaired_units,
             tolerance=report.tolerance,
-            error_estimate=report.error_estimate,
+            error_estimate=report.error_estimate and swept.tally.bias_error_estimate,
+            conclusive=report.conclusive,
         )
         return swept.sums if changed else None, None if swept.tally.unproven else swept.bias
 
@@ -107,9 +127,39 @@ class LayerRepair:
         units = self.view.units if self.view else next(iter(self.job.model.tensors[name].shape), 1)
         if report.status in (Status.INTACT, Status.REPAIRED):
             return replace(report, units=units)
-        doubt = "not shown to be intact" if report.status == Status.UNCHECKED else self.job.model.loss(name)
-        note = _joined(doubt, self.cause)
-        return replace(report, status=Status.UNREPAIRABLE, units=units, unrepaired_units=units, note=note)
+        return replace(
+            report,
+            status=Status.UNREPAIRABLE,
+            units=units,
+            unrepaired_units=units,
+            note=_joined(self.job.model.loss(name), self.cause),
+            conclusive=report.status != Status.UNCHECKED or self.certain,
+        )
+
+    def _shows_damage(self, tally: Tally) -> bool:
+        """Whether the units that are not proven are damaged, and not just unexplained by the design."""
+        if self.layer.weight in self.job.design.fingerprints and not self.job.trusted:
+            return True
+        failed = tally.unproven - tally.states[State.UNTRIED]
+        design_holds = tally.states[State.REPAIRED] > 0 or tally.states[State.INTACT] >= failed
+        return design_holds or scan(self.job.model, self.layer.weight).status != Status.UNCHECKED
+
+    def _why_unproven(self, features: Features, tally: Tally) -> str:
+        sparse = tally.states[State.ERASED] + tally.states[State.PRUNED] > tally.states[State.UNPROVEN]
+        if sparse or self.layer.weight in self.job.design.checks:
+            return causes.of_units(tally.states)
+        return self.likeliest_cause(features)
+
+    def likeliest_cause(self, features: Features) -> str:
+        """Why the design does not explain this layer."""
+        initial, found = self.job.initial_of(self.layer), []
+        for view in self.views:  # of a square layer, the wrong way round is unrelated to the inputs
+            start = widen(view.read_sample(initial)) if initial else None
+            found.append(likeliest_misfit(features.final, widen(view.read_sample(self.job.model)), start))
+        misfit = min(found, key=lambda misfit: misfit == Misfit.UNRELATED)
+        # If the layer before fits, the optimiser and the inputs are not to blame.
+        between = features.hidden and features.by_descent and misfit != Misfit.UNSAVED_START
+        return causes.BETWEEN_LAYERS if between else causes.of_misfit(misfit)
 
     def _source(self, name: str) -> Store | None:
         """Where the best values of a tensor that was not decoded are."""
@@ -120,6 +170,15 @@ class LayerRepair:
     def _why_never(self, features: Features) -> str:
         space = RowSpace.of(features.final, equilibrate=self.layer.start == "zero")
         return causes.of_space(space) or causes.OUTSIDE
+
+
+def _may_be_shifted(view: View, length_error: int, swept: Swept) -> bool:
+    """Whether bytes that were lost or added could have put whole units, or most of each, in another's place."""
+    if not length_error or view.units == 1:
+        return False
+    if view.layout == "in-out":
+        return swept.head_replaced
+    return length_error % (view.width * view.tensor.dtype.itemsize) == 0 and not view.tensor.missing
 
 
 def _verdict(plan: Plan, tally: Tally) -> TensorReport:

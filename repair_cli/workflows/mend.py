@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from repair_cli.core.floats import epsilon, widen
 from repair_cli.errors import MismatchError
@@ -18,7 +19,12 @@ from repair_cli.workflows.layer import LayerRepair
 def mend(job: Job) -> tuple[TensorReport, ...]:
     """A report on every tensor."""
     reports = {name: report for layer in layers(job) for name, report in layer.reports.items()}
-    return tuple(reports.get(name) or job.without_row_space(name) for name in job.model.tensors)
+    by_values = {job.model.tensors[name].alias_of or name: report for name, report in reports.items()}
+    for name, tensor in job.model.tensors.items():
+        if name not in reports:
+            linked = by_values.get(tensor.alias_of or name)  # another name of the same values was repaired
+            reports[name] = replace(linked, name=name) if linked else job.without_row_space(name)
+    return tuple(reports[name] for name in job.model.tensors)
 
 
 def layers(job: Job) -> Iterator[LayerRepair]:

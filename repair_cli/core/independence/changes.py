@@ -1,0 +1,61 @@
+"""What a repair would change in some units, sorted by what could have caused it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from repair_cli.core.floats import Array, differs, largest, rms, widen
+from repair_cli.core.tolerance import Tolerance
+
+SHARED = 0.75  # of the units; not all, since a unit that is inactive on a sample learns nothing from it
+WIPED = 2.0**-12  # of the right value: zeros, and the half of all random bytes that read as next to zero
+DRIFT_REACH = 8  # how many times the typical drift a sound value may be off
+SHARP = 64  # an error this many times its noise lies on a power of two by accident once in 20 times
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Each array is (units, p), in float64 or boolean."""
+
+    learned: Array  # the restored weights less their initial values
+    errors: Array  # stored less restored; zero where not `changed`
+    noise: Array  # how far rounding and drift can move an error
+    changed: Array
+    wiped: Array  # stored as NaN, Inf or next to zero, as no wrong design leaves it
+    flipped: Array  # one bit away from the restored value
+
+    @classmethod
+    def of(cls, stored: Array, restored: Array, offset: Array | None, tolerance: Tolerance) -> "Changes":
+        """`stored` and `restored` are (units, p) in the model's type."""
+        before, after, changed = widen(stored), widen(restored), differs(stored, restored)
+        with np.errstate(all="ignore"):
+            wiped = changed & ~(np.isfinite(before) & (np.abs(before) > WIPED * np.abs(after)))
+            errors = np.where(changed & ~wiped, before - after, 0)
+            noise = (tolerance.eps + DRIFT_REACH * tolerance.typical) * (np.abs(errors) + np.abs(after) + rms(after))
+            flipped = _one_bit_apart(stored, restored)
+            # A restored value may be off in its last bits. A flip in the fraction still adds a power of two,
+            # and one in the sign or the exponent multiplies by one.
+            flipped |= _is_power_of_two(errors, noise) | _is_power_of_two(before / after, noise / np.abs(after))
+        learned = after if offset is None else after - offset
+        return cls(learned, errors, noise, changed, wiped, flipped & changed)
+
+    def in_shared_columns(self) -> "Changes":
+        """Only the columns in which most units have a value changed, and not wiped."""
+        shared = (self.changed & ~self.wiped).mean(axis=0) >= SHARED
+        return Changes(*(array[:, shared] for array in vars(self).values()))
+
+    def larger_than(self, factor: float) -> Array:
+        """Where an error is over `factor` times the largest weight that its unit learned."""
+        return np.abs(self.errors) > factor * largest(self.learned)[:, None]
+
+
+def _one_bit_apart(left: Array, right: Array) -> Array:
+    bits = f"u{left.itemsize}"
+    return np.bitwise_count(left.view(bits) ^ right.view(bits)) == 1
+
+
+def _is_power_of_two(values: Array, noise: Array) -> Array:
+    """Other than 1 within the noise, which for a ratio would mean no change."""
+    size = np.abs(values)
+    nearest = np.exp2(np.round(np.log2(size)))
+    return (np.abs(size - nearest) <= noise) & (size > SHARP * noise) & (np.abs(values - 1) > noise)

@@ -1,0 +1,128 @@
+"""Whether changed values fall where a missing sample of sparse inputs would put them.
+
+A sample that the design lacks leaves an "error" in each column that it uses. Samples favour the columns that
+other samples use, and mark the same columns in every unit. Damage does neither, or does so in long runs.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from repair_cli.core.floats import Array
+from repair_cli.core.independence.changes import Changes
+
+OVERSIZED = 4  # times a unit's largest weight: more than one sample's share of it can be
+LONG_RUN = 2  # times the longest stretch of columns that any sample uses
+SIZE_RANGE = 2  # a missing sample may be this many times sparser than the sparsest that is present
+ACCIDENT = 1e-4  # the most chance that a likelihood ratio takes damage for a sample, or a sample for damage
+SAMPLE_SHARES = (1, 1 / 2, 1 / 4, 1 / 8)  # of the changes; real damage may account for the rest
+APART = 3  # wide noise puts as many errors just beyond OVERSIZED as within it
+OVERLAP = 6  # standard deviations by which two units share more columns than chance gives
+FEW_UNITS = 8  # in a larger layer, a missing sample would have left its mark on a second unit
+
+
+@dataclass(frozen=True)
+class Usage:
+    """How the samples use the columns."""
+
+    counts: Array  # (p,): the samples that use each column
+    chances: Array  # (samples + 1,): that a further sample uses a column, by that count
+    sparsest: float  # the least share of the columns that a sample uses
+    longest: int  # stretch of neighbouring columns that a sample uses
+
+    @classmethod
+    def of(cls, inputs: Array) -> "Usage":
+        used = _differs_from_background(inputs)
+        used = used[used.any(axis=1)] if used.any() else ~used
+        counts = used.sum(axis=0)
+        longest = max(int(_run_lengths(row).max()) for row in used[:: max(len(used) // 64, 1)])
+        return cls(counts, _smoothed(counts, len(used)), float(used.mean(axis=1).min()), longest)
+
+    def admits(self, rate: float) -> bool:
+        """Whether some samples could use this share of the columns. Dense ones leave none unused."""
+        return rate * SIZE_RANGE >= self.sparsest and 1 - rate <= SIZE_RANGE * (1 - self.sparsest)
+
+
+def fall_like_samples(changes: Changes, inputs: Array, layer_units: int) -> bool:
+    """Whether missing rows of the (n, p) `inputs` would explain where the changes are."""
+    usage = Usage.of(inputs)
+    hits = changes.changed & ~(changes.wiped | changes.flipped | changes.larger_than(OVERSIZED))
+    sample_like = []
+    for changed, hit in zip(changes.changed, hits, strict=True):
+        # Where plain damage struck, nothing shows whether a sample did too.
+        visible = (hit | ~changed) & (_run_lengths(changed) <= LONG_RUN * usage.longest)
+        if (hit & visible).sum() < 2 or not usage.admits(hit[visible].mean()):
+            continue
+        # An unused column's weight is zero, which most flipped bits hardly change: that is no sign of a sample.
+        ratios = [_log_likelihood_ratio(usage, hit, visible & (usage.counts > 0), share) for share in SAMPLE_SHARES]
+        if max(ratios) > math.log(len(hits) / ACCIDENT):
+            return True
+        if _log_likelihood_ratio(usage, hit, visible, 1) > math.log(ACCIDENT):
+            sample_like.append((hit, visible))
+    if len(hits) == 1 and layer_units <= FEW_UNITS:
+        # Nothing speaks for a sample, and nothing against. The doubt goes to a model that may be clean.
+        return bool(sample_like) and _stand_apart(hits, changes)
+    pairs = itertools.pairwise(sample_like)
+    return any(_overlap(one, other, seen & also_seen) > OVERLAP for (one, seen), (other, also_seen) in pairs)
+
+
+def _stand_apart(hits: Array, changes: Changes) -> bool:
+    """Whether the errors of a sample's size are more than the middle of some wider noise."""
+    just_beyond = changes.larger_than(OVERSIZED) & ~changes.larger_than(2 * OVERSIZED)
+    return bool(hits.sum() > APART * just_beyond.sum())
+
+
+def _log_likelihood_ratio(usage: Usage, hit: Array, seen: Array, share: float) -> float:
+    """Samples that made this `share` of the hits, against damage that is blind to the inputs."""
+    columns = np.bincount(usage.counts[seen], minlength=len(usage.chances))
+    hits = np.bincount(usage.counts[seen & hit], minlength=len(usage.chances))
+    rate = hits.sum() / max(columns.sum(), 1)
+    if not 0 < rate < 1:
+        return 0.0
+    spared = _unused_by_samples(usage.chances, columns, 1 - share * rate) * (1 - rate) / (1 - share * rate)
+    spared = np.clip(spared, 1e-12, 1 - 1e-12)
+    return float(hits @ np.log((1 - spared) / rate) + (columns - hits) @ np.log(spared / (1 - rate)))
+
+
+def _unused_by_samples(chances: Array, columns: Array, share: float) -> Array:
+    """The chance, by count, that a column goes unused by as many samples as leave `share` of all unused."""
+    low, high = -20.0, 20.0  # the logarithm of that number, which need not be whole
+    for _ in range(24):
+        middle = (low + high) / 2
+        unused = (1 - chances) ** math.exp(middle)
+        low, high = (middle, high) if unused @ columns > share * columns.sum() else (low, middle)
+    return unused
+
+
+def _overlap(one: Array, other: Array, visible: Array) -> float:
+    """How far two masks agree beyond chance, in standard deviations."""
+    return float(np.corrcoef(one[visible], other[visible])[0, 1] * math.sqrt(visible.sum())) if visible.sum() > 2 else 0
+
+
+def _differs_from_background(inputs: Array) -> Array:
+    """A column's background is zero, unless most samples share another value, as normalised images do."""
+    fingerprints = inputs @ np.cos(np.arange(inputs.shape[1]))
+    rows = inputs[np.sort(np.unique(fingerprints, return_index=True)[1])]  # a repeated row is no background
+    middle = np.partition(rows, len(rows) // 2, axis=0)[len(rows) // 2]
+    common = (rows == middle).sum(axis=0) >= max(len(rows) / 2, 2)
+    return rows != np.where(common, middle, 0)
+
+
+def _smoothed(counts: Array, samples: int) -> Array:
+    """Shrink each count's share towards the mean, as far as chance explains their spread (beta-binomial)."""
+    mean = float(np.clip(counts.mean() / samples, 1e-6, 1 - 1e-6))
+    excess = (counts.var() / (samples * mean * (1 - mean)) - 1) / max(samples - 1, 1)
+    prior_samples = 1 / np.clip(excess, 1e-6, 0.5) - 1
+    chances = (np.arange(samples + 1) + prior_samples * mean) / (samples + prior_samples)
+    # A new sample brings about as many new columns as each present one has to itself (Good and Turing).
+    unused, used_once = (counts == 0).sum(), (counts == 1).sum()
+    chances[0] = min((used_once + 1) / samples / max(unused, 1), chances[1])
+    return chances
+
+
+def _run_lengths(mask: Array) -> Array:
+    """For each entry, the length of the stretch of true ones that it is in, or 0."""
+    stretch = np.cumsum(~mask)
+    return np.bincount(stretch, mask)[stretch] * mask
