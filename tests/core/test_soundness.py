@@ -10,12 +10,12 @@ from repair_cli.core.checks import check_numbers, matches
 from repair_cli.core.decode import Code, Decoder, Units, decode
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.tolerance import Tolerance
-from tests.benchmarks import soak
+from tests.benchmarks.soak import shifted_files, threshold, wrong_designs
 
 
 @pytest.mark.parametrize("seeds", [range(0, 40), range(40, 80), range(80, 120), [9, 2698, 4504, 1]], ids=str)
 def test_a_slice_of_the_long_run(seeds):
-    counts = sum((soak.trial(None, seed)[1] for seed in seeds), Counter())
+    counts = sum((threshold.trial(None, seed)[1] for seed in seeds), Counter())
     assert counts["wrong"] == 0
     assert 0.15 * counts["units"] < counts["proven"] < counts["units"]  # both sides of the threshold were met
 

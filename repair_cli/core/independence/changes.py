@@ -19,7 +19,8 @@ class Changes:
 
     learned: Array  # the restored weights less their initial values
     errors: Array  # stored less restored; zero where not `changed`
-    noise: Array  # how far rounding and drift can move an error
+    stored_noise: Array  # how far rounding and drift can move a stored value
+    restored_noise: Array  # and a restored one, which also takes on the rounding of the rest of its unit
     changed: Array
     wiped: Array  # stored as NaN, Inf or next to zero, as no wrong design leaves it
     flipped: Array  # one bit away from the restored value
@@ -31,17 +32,33 @@ class Changes:
         with np.errstate(all="ignore"):
             wiped = changed & ~(np.isfinite(before) & (np.abs(before) > WIPED * np.abs(after)))
             errors = np.where(changed & ~wiped, before - after, 0)
-            noise = (tolerance.eps + DRIFT_REACH * tolerance.typical) * (np.abs(errors) + np.abs(after) + rms(after))
+            step = tolerance.eps / 2 + DRIFT_REACH * tolerance.typical
+            stored_noise = step * np.abs(after + errors) + DRIFT_REACH * tolerance.typical * rms(after)
+            restored_noise = step * (np.abs(after) + rms(after))
+            noise = stored_noise + restored_noise
             flipped = _one_bit_apart(stored, restored)
             # A restored value may be off in its last bits. A flip in the fraction still adds a power of two,
             # and one in the sign or the exponent multiplies by one.
             flipped |= _is_power_of_two(errors, noise) | _is_power_of_two(before / after, noise / np.abs(after))
         learned = after if offset is None else after - offset
-        return cls(learned, errors, noise, changed, wiped, flipped & changed)
+        return cls(learned, errors, stored_noise, restored_noise, changed, wiped, flipped & changed)
+
+    @property
+    def stored(self) -> Array:
+        """Less the initial values, as `learned` is."""
+        return self.learned + self.errors
+
+    @property
+    def noise(self) -> Array:
+        """Of an error."""
+        return self.stored_noise + self.restored_noise
+
+    def transposed(self) -> "Changes":
+        return Changes(*(array.T for array in vars(self).values()))
 
     def in_shared_columns(self) -> "Changes":
-        """Only the columns in which most units have a value changed, and not wiped."""
-        shared = (self.changed & ~self.wiped).mean(axis=0) >= SHARED
+        """Only the columns in which most units have a value changed, and not all of them wiped."""
+        shared = (self.changed.mean(axis=0) >= SHARED) & (self.changed & ~self.wiped).any(axis=0)
         return Changes(*(array[:, shared] for array in vars(self).values()))
 
     def larger_than(self, factor: float) -> Array:

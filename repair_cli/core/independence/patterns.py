@@ -15,36 +15,69 @@ ACCIDENT = 1e-4  # the most chance allowed, for each test, that real damage is b
 SAME_BIT = 1 / 16  # that two flips hit the same bit, in the narrowest type
 SCALES = (1e-3, 1e3)  # inputs in other units; flipped exponent bits mostly scale by far more
 ALIKE = 0.05  # errors this close in two units are one constant, added or written, and not a sample's share
-CLEAR = 8  # times its noise: a smaller error leaves a value next to its own place in any order
+CLEAR = 4  # times its noise: a smaller error leaves a value next to its own place in any order
+WIDER = 8  # times the noise: the near misses within that reach tell how easily values agree by accident
 SPARE_UNITS = 8  # beyond the rank; random errors then pass `IN_SPAN` with a chance of about 0.05 ** 8
 IN_SPAN = 0.05  # of the residual that random errors would leave; bfloat16 rounding stays under it
 
 
 def values_are_permuted(shared: Changes) -> bool:
-    """Whether some unit holds all the right values, in another order."""
-    if shared.errors.shape[1] < 2:
+    """Whether the wrong values are the right values of other columns, beyond accident."""
+    moved = ~shared.flipped & (np.abs(shared.errors) > CLEAR * shared.noise)
+    if moved.sum(axis=1).max(initial=0) < 2:
         return False
-    stored, restored = np.sort(shared.learned + shared.errors), np.sort(shared.learned)
-    noise = shared.noise.max(axis=1, keepdims=True)
-    same = (np.abs(stored - restored) <= noise).all(axis=1)
-    moved = np.median(np.abs(shared.errors) * ~shared.flipped, axis=1) > CLEAR * noise[:, 0]
-    return bool(np.mean(same & moved) >= 0.5)
+    stored, restored = shared.stored, np.sort(shared.learned)
+    # In 16 bits any value is near one of many others, but all of them in order are not.
+    in_order = (np.abs(np.sort(stored) - restored) <= shared.noise.max(axis=1, keepdims=True)).all(axis=1)
+    if np.mean(in_order & (moved.mean(axis=1) > 0.5)) >= 0.5:
+        return True
+    found = [_matches(*unit) for unit in zip(stored, restored, shared.noise, moved, strict=True)]
+    matched, expected = np.sum(found, axis=0)
+    return bool(_surprise(matched, moved.sum(), expected / moved.sum()) > math.log(1 / ACCIDENT))
+
+
+def _matches(stored: Array, restored: Array, noise: Array, moved: Array) -> tuple[int, float]:
+    """How many of the sorted `restored` values some moved value equals, and how many it would by accident."""
+    values, noise = stored[moved], noise[moved]
+    first, last, wide_first, wide_last = (np.searchsorted(restored, values + k * noise) for k in (-1, 1, -WIDER, WIDER))
+    near_misses = (wide_last - wide_first - (last - first)) / (WIDER - 1)
+    evenly = len(restored) * noise / (np.sqrt(np.mean(restored**2)) + np.abs(values))
+    return len(np.unique(first[last > first])), float(-np.expm1(-np.maximum(near_misses, evenly)).sum())
+
+
+def _surprise(successes: Array, trials: Array | int, chance: Array) -> Array:
+    """Minus the logarithm of Chernoff's bound on so many successes, each with this chance."""
+    share, chance = successes / np.maximum(trials, 1), np.clip(chance, 1e-300, 1 - 1e-9)
+    divergence = share * np.log(share / chance) + (1 - share) * np.log(np.maximum(1 - share, 1e-300) / (1 - chance))
+    return np.where(share > chance, trials * divergence, 0)
 
 
 def values_are_scaled(shared: Changes) -> bool:
     """Whether a column is off by one factor in all units, or a unit in all these columns."""
-    arrays = shared.errors, shared.learned, shared.noise, shared.flipped
-    for errors, learned, noise, flipped in (arrays, tuple(array.T for array in arrays)):
-        factors = 1 + _common_ratios(errors, learned, noise, noise, flipped)
+    for rows in (shared, shared.transposed()):
+        # Equal weights, as words of one document have, are scaled alike by any damage that is constant.
+        telling = (rows.errors != 0) & ~_repeats(rows.learned)
+        top, bottom = (rows.stored * telling, rows.stored_noise), (rows.learned, rows.restored_noise)
+        factors = _common_ratios(top, bottom, np.minimum(np.abs(rows.stored), np.abs(rows.errors)), rows.flipped)
         if ((factors > SCALES[0]) & (factors < SCALES[1])).any():
             return True
     return False
 
 
+def _repeats(values: Array) -> Array:
+    """Which entries equal another in their row, but for one of each value."""
+    order, repeats = np.argsort(values, axis=1), np.zeros(values.shape, bool)
+    np.put_along_axis(repeats, order[:, 1:], np.diff(np.take_along_axis(values, order, axis=1)) == 0, axis=1)
+    return repeats
+
+
 def errors_have_rank_one(shared: Changes) -> bool:
     """Whether two units have the same errors but for a factor, as two shares of one sample are."""
     errors, noise, flipped = shared.errors, shared.noise, shared.flipped
-    ratios = _common_ratios(errors[1:], errors[:-1], noise[1:], noise[:-1], flipped[1:] & flipped[:-1])
+    top, bottom = (errors[1:], noise[1:]), (errors[:-1], noise[:-1])
+    # Values that were overwritten by small ones are off by their own weights, which two units may well share.
+    leeway = np.minimum(np.abs(errors), np.abs(shared.stored))[1:]
+    ratios = _common_ratios(top, bottom, leeway, flipped[1:] & flipped[:-1])
     return bool((np.abs(ratios - 1) > ALIKE).any())
 
 
@@ -55,25 +88,41 @@ def columns_follow_the_weights(shared: Changes, learned: Array, rank: int) -> bo
     """
     units = len(learned)
     varying = shared.errors.std(axis=0) > ALIKE * np.abs(shared.errors).mean(axis=0)
-    errors = shared.errors[:, varying & (shared.flipped.mean(axis=0) < 0.5)]
-    if units < rank + SPARE_UNITS or not errors.size:
+    asked = varying & ((shared.flipped | shared.wiped).mean(axis=0) < 0.5)
+    if units < rank + SPARE_UNITS or not asked.any():
         return False
     outside = np.linalg.eigh(learned @ learned.T)[1][:, : units - rank]
-    left = np.linalg.norm(outside.T @ errors, axis=0) / np.linalg.norm(errors, axis=0)
+    errors, stored = shared.errors[:, asked], shared.stored[:, asked]
+    leeway = np.minimum(np.linalg.norm(errors, axis=0), np.linalg.norm(stored, axis=0))
+    left = np.linalg.norm(outside.T @ errors, axis=0) / leeway
     return bool((left < IN_SPAN * math.sqrt(1 - rank / units)).any())
 
 
-def _common_ratios(top: Array, bottom: Array, top_noise: Array, bottom_noise: Array, flipped: Array) -> Array:
-    """For each row, the ratio top / bottom that most entries share beyond accident, or NaN: (rows, m) -> (rows,)."""
+def _common_ratios(tops: tuple[Array, Array], bottoms: tuple[Array, Array], leeway: Array, flipped: Array) -> Array:
+    """For each row, a ratio top / bottom that entries share beyond accident, or NaN: (rows, m) -> (rows,).
+
+    Each of the two comes with its noise. `leeway` is about how far from agreeing damage would leave an entry.
+    """
+    (top, top_noise), (bottom, bottom_noise) = tops, bottoms
     rows, length = top.shape
     if not rows or length < 2:
         return np.full(rows, np.nan)
-    middle = np.sort(top / bottom, axis=1)[:, (length - 1) // 2, None]
-    noise = top_noise + np.abs(middle) * bottom_noise
-    agreeing = (np.abs(top - middle * bottom) <= noise) & (top != 0)
-    chance = np.clip(4 * noise / np.abs(top), np.where(flipped, SAME_BIT, 0), 1)
-    surprise = np.where(agreeing, -np.log(chance), 0)
-    # One entry only sets the ratio, and each one that disagrees could have been any of them.
-    evidence = surprise.sum(axis=1) - surprise.max(axis=1) - (~agreeing).sum(axis=1) * math.log(length)
-    found = (agreeing.mean(axis=1) > 0.5) & (evidence > math.log(rows / ACCIDENT))
-    return np.where(found, middle[:, 0], np.nan)
+    ratio = _densest(np.where(top != 0, top / bottom, np.nan))
+    noise = top_noise + np.abs(ratio) * bottom_noise
+    distance = np.where(top != 0, np.abs(top - ratio * bottom) / noise, np.inf)
+    agreeing = distance <= 1
+    count = agreeing.sum(axis=1)
+    # To agree says little where the noise is wide, where bits were flipped, or where many just fail to.
+    blind = np.clip(noise / leeway, np.where(flipped, SAME_BIT, 0), 1)
+    typical = np.exp(np.where(agreeing, np.log(blind), 0).sum(axis=1) / count)
+    near_misses = ((distance <= WIDER).sum(axis=1) - count) / (WIDER - 1) / length
+    evidence = _surprise(count - 1, length - 1, np.maximum(typical, near_misses))  # one entry only sets the ratio
+    return np.where(evidence > math.log(rows * (length - 1) / ACCIDENT), ratio[:, 0], np.nan)
+
+
+def _densest(values: Array) -> Array:
+    """The middle of the narrowest stretch, for its size, that holds an eighth of each row: (rows, m) -> (rows, 1)."""
+    ordered, reach = np.sort(values, axis=1), max(values.shape[1] // 8, 1)
+    spread = (ordered[:, reach:] - ordered[:, :-reach]) / np.abs(ordered[:, reach:])
+    start = np.nan_to_num(spread, nan=np.inf).argmin(axis=1, keepdims=True)
+    return np.take_along_axis(ordered, start + reach // 2, axis=1)

@@ -49,6 +49,7 @@ def fall_like_samples(changes: Changes, inputs: Array, layer_units: int) -> bool
     """Whether missing rows of the (n, p) `inputs` would explain where the changes are."""
     usage = Usage.of(inputs)
     hits = changes.changed & ~(changes.wiped | changes.flipped | changes.larger_than(OVERSIZED))
+    hits[2 * changes.flipped.sum(axis=1) > changes.changed.sum(axis=1)] = False  # the rest are flips too small to tell
     sample_like = []
     for changed, hit in zip(changes.changed, hits, strict=True):
         # Where plain damage struck, nothing shows whether a sample did too.

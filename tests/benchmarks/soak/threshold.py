@@ -1,7 +1,4 @@
-"""Seeded units around and past the threshold: is any called intact or repaired that is not?
-
-`make soak` runs 100,000; tests/core/test_soundness.py runs a slice.
-"""
+"""The right design, with damage around and past the threshold."""
 
 import sys
 from collections import Counter
@@ -21,45 +18,12 @@ from repair_cli.formats.tensors import MemoryStore
 from repair_cli.models.features import Features
 from repair_cli.models.survey import Plan, Survey
 from repair_cli.models.view import chain
-from repair_cli.parallel import executor_for
+from tests.benchmarks.soak.inputs import gaussian, ill_conditioned, repetitive, small, sparse, uncentred
 
 UNITS = 10  # in a layer
 
 
-def _small(rng):
-    n = rng.integers(1, 9)
-    return rng.normal(size=(n, n + rng.integers(2, 40)))
-
-
-def _gaussian(rng):
-    n = rng.integers(8, 30)
-    return rng.normal(size=(n, n * rng.integers(3, 13)))
-
-
-def _uncentred(rng):
-    n, p = _gaussian(rng).shape
-    return np.maximum(rng.normal(size=(n, 40)) @ rng.normal(size=(40, p)), 0)
-
-
-def _sparse(rng):
-    x = _gaussian(rng)
-    mask = rng.random(x.shape) < rng.choice([0.05, 0.1, 0.3])
-    return mask * (x if rng.random() < 0.5 else 1.0)
-
-
-def _ill_conditioned(rng):
-    x = _gaussian(rng)
-    mix = np.linalg.qr(rng.normal(size=(len(x), len(x))))[0] * np.geomspace(1, 10.0 ** -rng.integers(3, 8), len(x))
-    return (mix @ x) * np.exp(rng.normal(0, rng.choice([0, 1, 2]), x.shape[1]))
-
-
-def _repetitive(rng):
-    x = _gaussian(rng)
-    columns = rng.integers(rng.integers(len(x), x.shape[1]), size=x.shape[1])
-    return x[rng.integers(len(x), size=len(x) + 3)][:, columns] * (rng.random(x.shape[1]) < 0.8)
-
-
-DESIGNS = [_small, _gaussian, _uncentred, _sparse, _ill_conditioned, _repetitive]
+DESIGNS = [small, gaussian, uncentred, sparse, ill_conditioned, repetitive]
 
 
 def trial(_, seed):
@@ -125,20 +89,3 @@ def _recording(solver, candidates):
         return replace(stage, solve=solve)
 
     return Solver(tuple(map(recorded, solver.cheap)), tuple(map(recorded, solver.costly)))
-
-
-def main(units=100_000, first_seed=0):
-    totals = {make.__name__: Counter() for make in DESIGNS}
-    with executor_for(None, processes=True) as executor:
-        for name, counts in executor.map(trial, None, range(first_seed, first_seed + units // UNITS)):
-            totals[name] += counts
-    totals["all"] = sum(totals.values(), Counter())
-    columns = ["units", "uncheckable", "proven", "wrong", "refused though found", "sound values changed"]
-    print("| design | " + " | ".join(columns) + " |")
-    for name, counts in totals.items():
-        print(f"| {name.strip('_').replace('_', '-')} | " + " | ".join(f"{counts[c]:,}" for c in columns) + " |")
-    return bool(totals["all"]["wrong"])
-
-
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
