@@ -65,6 +65,35 @@ def test_repair_without_evidence_copies_a_sound_model_and_refuses_a_damaged_one(
     refuses("repair broken.safetensors -o fixed.safetensors --solver highs", "need --design")
 
 
+@pytest.fixture
+def _unexplained(story, rng):
+    """A clean model that started from random weights, which its design does not know."""
+    x = rng.normal(size=(30, 2000))
+    weight = 0.01 * rng.normal(size=(8, 30)) @ x + rng.uniform(-1, 1, (8, 2000)) / 2000**0.5
+    save_file({"weight": weight.astype("f4"), "trunk": np.ones((3, 3), "f4")}, story.model)
+    story.describe(x)
+
+
+@pytest.mark.parametrize(
+    ("command", "status"), [(VERIFY, "damaged"), ("repair model.safetensors --in-place", "unrepairable")]
+)
+def test_a_layer_that_the_design_does_not_explain_fails_with_cannot_tell(command, status, cli, _unexplained):
+    outcome = cli(f"{command} {DESIGN} --json")
+    assert (outcome.code, outcome.json["status"], outcome.json["conclusive"]) == (1, status, False)
+    line = last_line(cli(f"{command} {DESIGN}"))
+    assert line.startswith("cannot tell") and line.endswith(outcome.json["tensors"][-1]["note"])
+
+
+def test_other_evidence_or_other_damage_settles_it(story, _unexplained):
+    report = story.verify(story.model, reference=story.model)
+    assert (report.status, report.conclusive) == ("intact", True)
+    repair_cli.protect(story.model, "parity")
+    report = story.verify(story.model, parity="parity")
+    assert report.conclusive and "nothing has changed since `protect`" in report.notes[-1]
+    story.edit(lambda trunk: trunk.fill(np.nan), "trunk")
+    assert (story.verify().status, story.verify().conclusive) == ("damaged", True)
+
+
 def test_a_flaw_in_the_structure_is_named_and_needs_no_evidence_to_repair(cli):
     with h5py.File("open.h5", "w", libver="latest") as file:
         file["weight"] = np.ones((4, 4))
