@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 from repair_cli.cli.terminal import console, plain
 from repair_cli.errors import listing
+from repair_cli.formats.source import STREAM, descriptor_named
 from repair_cli.report import (
     CorruptReport,
     DesignReport,
@@ -61,7 +62,7 @@ class Page:
 
 def show(report: AnyReport, write: Callable[[Page, AnyReport], None], as_json: bool, output: str | None = None) -> None:
     """Standard output carries the result alone, so the report steps aside when a model goes there."""
-    stream = sys.stderr if output in ("-", "/dev/stdout") else sys.stdout
+    stream = sys.stderr if output and (output == STREAM or descriptor_named(output) == 1) else sys.stdout
     if as_json:
         print(json.dumps(asdict(report), allow_nan=False), file=stream)  # type: ignore[call-overload]
     else:

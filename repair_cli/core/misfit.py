@@ -12,16 +12,20 @@ import numpy as np
 from repair_cli.core.floats import Array, rms
 from repair_cli.core.rowspace import RowSpace
 
-ROUNDS = 12  # of the robust fit; each shrinks the pull of outliers several times
+ROUNDS = 20  # of the robust fit; each about halves its error
 OUTLIER = 6  # times the median residual, which is four standard deviations of a Gaussian
 MUCH_BETTER = 0.1  # of the residual: what other inputs must leave, to be named as the right ones
 SIGN_LIKE = 0.04  # adaptive optimisers measured 0.05 to 0.67, and SGD from an unsaved start under 0.015
+CLIPPED = 2  # times the median residual
 BEYOND_CHANCE = 4  # standard deviations
 ROUNDING = 0.02  # of the weights: inputs kept to two digits, or in bfloat16, leave less
 RANK_GAP = 30  # between neighbouring singular values
 START_LENGTHS = (0.25, 3.0)  # of a unit under the frameworks' defaults: 0.58 in PyTorch, up to 1.41 in Keras
 SAME_LENGTH = 0.2  # the spread of the residual's length over units, if it is noise and not a sample's share
-MOSTLY = 0.5  # of the weights' squared length
+UNIFORM, GAUSSIAN = 2.4, 4.0  # bounds on the kurtosis, which is 1.8 for uniform values and 3 for Gaussian ones
+MOSTLY = 0.5
+SAMPLE_SIZES = (0.1, 4.0)  # of one sample's share of a weight, relative to the unit's magnitude
+FEW = 0.03  # of the values
 
 
 class Misfit(Enum):
@@ -31,6 +35,7 @@ class Misfit(Enum):
     ROUNDED_INPUTS = auto()
     MISSING_SAMPLES = auto()
     ADAPTIVE_OPTIMISER = auto()
+    SPARSE_WEIGHTS = auto()
     UNSAVED_START = auto()
     WRONG_START = auto()
     NOISE = auto()
@@ -40,6 +45,8 @@ class Misfit(Enum):
 def likeliest_misfit(inputs: Array, weights: Array, initial: Array | None) -> Misfit:
     """`inputs` is (n, p). `weights` and `initial` are (units, p) in float64, for a few units."""
     space = RowSpace.of(inputs, equilibrate=False)
+    if np.mean(weights[:, space.live] == 0) > MOSTLY:
+        return Misfit.SPARSE_WEIGHTS
     with np.errstate(all="ignore"):
         weights = np.where(np.isfinite(weights), weights, 0)
         kept = 1.0 if initial is None else _share_of_start(space, weights, initial)
@@ -48,18 +55,20 @@ def likeliest_misfit(inputs: Array, weights: Array, initial: Array | None) -> Mi
         left = _share_left(fit, residual)
         for misfit, scale, shift in _usual_scalers(inputs):
             wider = space if shift is None else _widened(space, shift)
-            if _share_left(*_robust_fit(wider, learned * scale)) < MUCH_BETTER * left:
+            other_fit, other_residual = _robust_fit(wider, learned * scale)
+            better = _share_left(other_fit, other_residual) < MUCH_BETTER * left
+            if better and not _leaves_a_sample(learned * scale, other_fit):
                 return misfit
         if _is_low_rank(residual) and left**2 < MOSTLY:
             return Misfit.MISSING_SAMPLES
         if left < ROUNDING:
-            return Misfit.ROUNDED_INPUTS
+            return Misfit.MISSING_SAMPLES if _leaves_a_sample(learned, fit) else Misfit.ROUNDED_INPUTS
         if _follows_the_signs(space, fit, residual):
             return Misfit.ADAPTIVE_OPTIMISER
         if initial is not None and kept < MOSTLY and _is_like_a_start(residual):
             return Misfit.WRONG_START
         related = _is_related(space, fit, residual)
-        if initial is None and _is_like_a_start(residual) and (related or _is_uniform(residual)):
+        if initial is None and _is_like_a_start(residual) and (related or _kurtosis(residual) < UNIFORM):
             return Misfit.UNSAVED_START
         if not related:
             return Misfit.UNRELATED
@@ -71,20 +80,30 @@ def _robust_fit(space: RowSpace, values: Array) -> tuple[Array, Array]:
     fit = np.zeros_like(values)
     for _ in range(ROUNDS):
         residual = values - fit
-        bound = OUTLIER * np.median(np.abs(residual[:, space.live]), axis=1, keepdims=True)
-        fit += space.project(np.clip(residual, -bound, bound))
+        median = np.median(np.abs(residual[:, space.live]), axis=1, keepdims=True)
+        fit += space.project(np.clip(residual, -CLIPPED * median, CLIPPED * median))
     residual = values - fit
-    return fit, np.where(np.abs(residual) <= bound, residual, 0)
+    return fit, np.where(np.abs(residual) <= OUTLIER * median, residual, 0)
 
 
 def _share_left(fit: Array, residual: Array) -> float:
     return float(np.linalg.norm(residual) / np.hypot(np.linalg.norm(fit), np.linalg.norm(residual)))
 
 
+def _leaves_a_sample(values: Array, fit: Array) -> bool:
+    """Whether the fit passes over many values of the weights' own size, as it does over a sparse sample."""
+    distance = np.abs(values - fit) / rms(fit)
+    return bool(np.mean((distance > SAMPLE_SIZES[0]) & (distance < SAMPLE_SIZES[1])) > FEW)
+
+
 def _share_of_start(space: RowSpace, weights: Array, initial: Array) -> float:
     """How much of the initial weights is still there: 1 without weight decay, and 0 if they are the wrong ones."""
     outside = initial - space.project(initial)
-    return float(np.nan_to_num(np.vdot(_robust_fit(space, weights)[1], outside) / np.vdot(outside, outside)))
+    share = 1.0
+    for _ in range(3):  # outliers are left out, so one step falls short
+        residual = _robust_fit(space, weights - share * initial)[1]
+        share += float(np.nan_to_num(np.vdot(residual, outside) / np.vdot(outside, outside)))
+    return share
 
 
 def _usual_scalers(inputs: Array) -> Iterator[tuple[Misfit, Array | float, Array | None]]:
@@ -113,7 +132,9 @@ def _follows_the_signs(space: RowSpace, fit: Array, residual: Array) -> bool:
     """Adam and its kin step by about the sign of the gradient, which leaves the row space in a known direction."""
     signs = np.sign(fit)
     signs -= space.project(signs)
-    correlation = np.vdot(signs, residual) / np.linalg.norm(signs) / np.linalg.norm(residual)
+    bound = CLIPPED * np.median(np.abs(residual), axis=1, keepdims=True)
+    clipped = np.nan_to_num(np.clip(residual / bound, -1, 1))  # every unit counts alike, and damage counts little
+    correlation = np.vdot(signs, clipped) / np.linalg.norm(signs) / np.linalg.norm(clipped)
     return bool(correlation > max(SIGN_LIKE, BEYOND_CHANCE / math.sqrt(residual.size)))
 
 
@@ -126,7 +147,7 @@ def _is_related(space: RowSpace, fit: Array, residual: Array) -> bool:
 
 def _is_like_a_start(residual: Array) -> bool:
     length = float(np.median(np.linalg.norm(residual, axis=1)))
-    return START_LENGTHS[0] < length < START_LENGTHS[1] and _has_one_length(residual)
+    return START_LENGTHS[0] < length < START_LENGTHS[1] and _has_one_length(residual) and _kurtosis(residual) < GAUSSIAN
 
 
 def _has_one_length(residual: Array) -> bool:
@@ -134,6 +155,5 @@ def _has_one_length(residual: Array) -> bool:
     return bool(lengths.std() < SAME_LENGTH * lengths.mean())
 
 
-def _is_uniform(residual: Array) -> bool:
-    """By its kurtosis, which is 1.8 for uniform values and 3 for Gaussian ones."""
-    return bool(np.mean(residual**4) < 2.4 * np.mean(residual**2) ** 2)
+def _kurtosis(residual: Array) -> float:
+    return float(np.mean(residual**4) / np.mean(residual**2) ** 2)

@@ -9,7 +9,7 @@ from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, MismatchError, listing
 from repair_cli.formats import safetensors_file
 from repair_cli.formats.recognise import recognise
-from repair_cli.formats.source import INDEX_SUFFIX, PathLike, Source, located, weight_map
+from repair_cli.formats.source import INDEX_SUFFIX, SINGLE_FILE, PathLike, Source, located, weight_map
 from repair_cli.formats.tensors import Index, Store, TensorFile
 
 
@@ -85,7 +85,7 @@ def checkpoint_paths(given: PathLike) -> list[Path]:
     shards = [
         folder / shard for index in indexes for shard in (index.name, *weight_map(Source(index, str(index))).values())
     ]
-    return shards or [folder / "model.safetensors"]
+    return [*shards, folder / SINGLE_FILE] if path.is_dir() else shards
 
 
 def shard_paths(index: Source, shards: Mapping[str, str]) -> list[Path]:

@@ -105,6 +105,11 @@ class Draft(WritableStore):
     def changed(self) -> bool:
         return bool(self._destination.copies)
 
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of the files that `commit` replaced."""
+        return self._destination.staging.notes
+
     def read(self, name: str, index: Index = ()) -> Array:
         return self._open.get(self._home(name), self._model).read(name, index)
 

@@ -11,7 +11,7 @@ PROTECT = "`model-repair protect` guards such a tensor, if run while it is clean
 _NO_REDUNDANCY = f"no redundancy: its training inputs span all of its weights (n >= p); {PROTECT}"
 _UNCHECKABLE = f"some input varies as no others do, so nothing can check its weight (leverage 1); {PROTECT}"
 CONVOLUTION = f"a convolution sees many patches of each sample, which leaves it no redundancy; {PROTECT}"
-OUTSIDE = f"its design records that the clean weights did not lie in the row space; {PROTECT}"
+OUTSIDE = f"its design records that the clean weights did not lie in the row space, as after Adam or Lasso; {PROTECT}"
 UNCOVERED = f"differs from its recorded digest, and no row space covers it; {PROTECT}"
 SPARSE = "mostly zeros or missing: wiped, or a sparse model (Lasso, pruning), which leaves the row space"
 BIAS_OUTSIDE = (
@@ -52,6 +52,7 @@ _OF_MISFIT = {
     Misfit.ADAPTIVE_OPTIMISER: (
         f"it seems trained with Adam or another adaptive optimiser, which leaves the row space; {PROTECT}"
     ),
+    Misfit.SPARSE_WEIGHTS: f"{SPARSE}; {PROTECT}",
     Misfit.UNSAVED_START: "it seems to have started from random weights; give them to `design` with --init",
     Misfit.WRONG_START: (
         "it seems to have started from other initial weights; give `design` the --init that training began with"

@@ -96,9 +96,10 @@ class LayerRepair:
         report = _verdict(plan, swept.tally)
         if fault:
             report = replace(report, note=_joined(causes.as_guess(fault), report.note), error_estimate=None)
-        elif swept.tally.unproven and not self._shows_damage(swept.tally):
+        elif swept.tally.unproven and not self._design_holds(swept.tally):
+            certain = self._shows_damage(swept.tally)
             note = self._why_unproven(features, swept.tally)
-            report = replace(report, note=note, conclusive=False, damaged_values=0)
+            report = replace(report, note=note, conclusive=certain, damaged_values=report.damaged_values * certain)
         if changed:
             self.reports[layer.weight] = replace(report, note=_joined(job.model.loss(layer.weight), report.note))
         if not (plan.with_bias and layer.bias and layer.bias not in job.unchanged):
@@ -136,13 +137,15 @@ class LayerRepair:
             conclusive=report.status != Status.UNCHECKED or self.certain,
         )
 
-    def _shows_damage(self, tally: Tally) -> bool:
+    def _design_holds(self, tally: Tally) -> bool:
         """Whether the units that are not proven are damaged, and not just unexplained by the design."""
-        if self.layer.weight in self.job.design.fingerprints and not self.job.trusted:
-            return True
         failed = tally.unproven - tally.states[State.UNTRIED]
-        design_holds = tally.states[State.REPAIRED] > 0 or tally.states[State.INTACT] >= failed
-        return design_holds or scan(self.job.model, self.layer.weight).status != Status.UNCHECKED
+        return self.layer.weight in self.job.design.checks or tally.explained >= max(failed, 1)
+
+    def _shows_damage(self, tally: Tally) -> bool:
+        name = self.layer.weight
+        other_signs = name in self.job.design.fingerprints or scan(self.job.model, name).status != Status.UNCHECKED
+        return other_signs or tally.states[State.REPAIRED] > 0
 
     def _why_unproven(self, features: Features, tally: Tally) -> str:
         sparse = tally.states[State.ERASED] + tally.states[State.PRUNED] > tally.states[State.UNPROVEN]

@@ -75,6 +75,7 @@ def repair(
                 partial,
                 executor,
                 progress,
+                guess,
             )
         tensors = examine(damaged, job, ignored)
         faults = file_faults(damaged, tensors)
@@ -85,6 +86,7 @@ def repair(
         identical = job.identical(draft if keep else damaged) if job else None
         if keep:
             draft.commit()
+        notes = [*damaged.source.notes, *notes, *draft.notes]
     report = Report(
         status=status,
         bit_identical=identical,
@@ -122,6 +124,8 @@ def _refusal(faults: FileFaults, tensors: Sequence[TensorReport], guess: bool) -
     failed = [tensor for tensor in tensors if tensor.status == Status.UNREPAIRABLE]
     if faults.end_in_doubt and not guess:
         way_out = f"; {'--partial with ' * bool(failed)}--guess makes the likeliest change to the file, without proof"
+    elif not any(tensor.conclusive for tensor in failed):
+        way_out = ""
     elif any(tensor.units for tensor in tensors):
         way_out = "; --partial writes the units that can be proven"
     else:
@@ -146,4 +150,4 @@ def _by_parity(
             held = recognise(destination.copies.get(source.path, source.path), source.label)
             require(wanted == held, f"parity restores the model's own bytes, which are not {wanted}; rename {output}")
         destination.commit()
-    return replace(report, written=bool(destination.copies))
+    return replace(report, written=bool(destination.copies), notes=(*source.notes, *report.notes, *staging.notes))

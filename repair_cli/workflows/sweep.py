@@ -17,6 +17,7 @@ from repair_cli.models.survey import Plan
 from repair_cli.report import POSITIONS_LISTED
 from repair_cli.workflows.job import Job
 
+MOVED = 8  # times the noise of rounding
 FAILURES = 8  # units that may defeat every stage before the rest of a layer is left untried
 
 
@@ -36,6 +37,7 @@ class Stored:
 class Tally:
     states: Counter[State] = field(default_factory=Counter)
     stages: Counter[str] = field(default_factory=Counter)
+    explained: int = 0  # proven units that training moved; one that it never moved fits any design
     damaged: int = 0  # weights restored
     suspect: int = 0  # weights that are surely damaged in units that were not proven
     positions: list[tuple[int, ...]] = field(default_factory=list)
@@ -59,6 +61,7 @@ class Tally:
     def add(self, other: "Tally") -> None:
         self.states += other.states
         self.stages += other.stages
+        self.explained += other.explained
         self.damaged += other.damaged
         self.suspect += other.suspect
         self.positions += other.positions[: POSITIONS_LISTED - len(self.positions)]
@@ -163,7 +166,7 @@ def _mend_block(shared: tuple[Plan, Array | None], task: _Task) -> Swept:
     if plan.approximate and plan.with_bias:
         outcome, bias_errors = spare_doubtful_biases(plan.decoder.codes[-1].space, units.weights, outcome)
     damaged, proven = outcome.damaged[:, :width], outcome.proven
-    tally = Tally(Counter(map(State, outcome.state.tolist())), outcome.stages, int(np.count_nonzero(damaged)))
+    tally = Tally(Counter(map(State, outcome.state.tolist())), outcome.stages, damaged=int(np.count_nonzero(damaged)))
     tally.squared_bias_error = float(bias_errors @ bias_errors)
 
     weights = bias = None
@@ -181,6 +184,9 @@ def _mend_block(shared: tuple[Plan, Array | None], task: _Task) -> Swept:
         good, drift = outcome.weights if proven.all() else outcome.weights[proven], outcome.drift[proven]
         tolerance = plan.decoder.codes[0].tolerance
         tally.drift = float(drift.max())
+        tally.explained = len(good)
+        if units.offset is not None:
+            tally.explained = int((rms(good - units.offset[proven]) > MOVED * tolerance.noise * rms(good)).sum())
         tally.tolerance = float(np.max(tolerance.promise(drift) * (largest(good) + tolerance.tiny)))
         if plan.approximate:
             tally.squared_error = float(np.sum((drift * rms(good)[:, 0]) ** 2))

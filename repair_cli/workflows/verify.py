@@ -1,7 +1,6 @@
 """Judge a model by whatever is at hand: a design, parity, a clean copy, or nothing."""
 
 import os
-import tempfile
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from repair_cli.errors import listing
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import Checkpoint, checkpoint_at, open_checkpoint
 from repair_cli.formats.output import Destination
+from repair_cli.formats.scratch import scratch_folder
 from repair_cli.formats.source import STREAM, PathLike, Source, located
 from repair_cli.options import require
 from repair_cli.parallel import executor_for
@@ -68,7 +68,8 @@ def verify(
     if fail_unchecked and report.status != Status.DAMAGED and _has_unchecked(report):
         report = replace(report, status=Status.UNCHECKED)
     used = tuple(kind for kind in Evidence if kind in report.evidence)
-    return replace(report, path=os.fspath(model), evidence=used, notes=(*report.notes, *ignored.notes(report.tensors)))
+    notes = (*source.notes, *report.notes, *ignored.notes(report.tensors))
+    return replace(report, path=os.fspath(model), evidence=used, notes=notes)
 
 
 def _has_unchecked(report: Report) -> bool:
@@ -85,7 +86,7 @@ def _vouched(by_design: Report, by_parity: Report | None) -> Report:
     others, since the model may have been damaged before it was protected."""
     if by_parity is None:
         return by_design
-    tensors = [replace(tensor, conclusive=True) for tensor in by_design.tensors]
+    tensors = list(by_design.tensors)
     unexplained = not all(tensor.conclusive for tensor in by_design.tensors)
     if by_design.bit_identical is not False:
         tensors = [t if t.units else TensorReport(name=t.name, status=Status.INTACT, file=t.file) for t in tensors]
@@ -103,7 +104,7 @@ def _by_parity(source: Source, parity: PathLike, ignored: Ignored, jobs: int | N
     """Only a repair can show that one is possible, and name the tensors behind a broken header."""
     with (
         open_protected(source, parity, ignored) as protected,
-        tempfile.TemporaryDirectory(prefix="model-repair-") as scratch,
+        scratch_folder() as scratch,
         Staging() as staging,
         executor_for(jobs) as executor,
     ):

@@ -89,7 +89,7 @@ def test_other_evidence_or_other_damage_settles_it(story, _unexplained):
     assert (report.status, report.conclusive) == ("intact", True)
     repair_cli.protect(story.model, "parity")
     report = story.verify(story.model, parity="parity")
-    assert report.conclusive and "nothing has changed since `protect`" in report.notes[-1]
+    assert not report.conclusive and "nothing has changed since `protect`" in report.notes[-1]
     story.edit(lambda trunk: trunk.fill(np.nan), "trunk")
     assert (story.verify().status, story.verify().conclusive) == ("damaged", True)
 

@@ -52,3 +52,14 @@ def test_check_numbers_catch_every_negated_or_slightly_scaled_unit_even_in_bfloa
     assert matches(units.astype(ml_dtypes.bfloat16).astype(float), recorded, tolerance, 0).all()
     for changed in (-units, 1.02 * units, 0 * units):
         assert not matches(changed, recorded, tolerance, 0).any()
+
+
+@pytest.mark.parametrize("seeds", [range(0, 42), [79, 134, 169, 296, 548, 695, 778, 995]], ids=str)
+def test_a_slice_of_the_wrong_designs(seeds):
+    counts = sum((wrong_designs.trial(None, seed)[1] for seed in seeds), Counter())
+    assert counts["wrong"] == counts["wrong, in the blind spot"] == counts["clean but changed"] == 0 < counts["refused"]
+
+
+def test_a_slice_of_the_shifted_files():
+    counts = sum((shifted_files.trial(None, seed)[1] for seed in range(60)), Counter())
+    assert counts["wrong"] == 0 < min(counts["passed"], counts["refused"])

@@ -11,7 +11,11 @@ from tests.benchmarks.timing import row
 
 # Each part's share of the units, and its columns. Units past the threshold meet every solver, and cost the most.
 PARTS = [
-    (wrong_designs, 0.6, ["layers", "units", "passed", "refused", "wrong", "clean but changed"]),
+    (
+        wrong_designs,
+        0.6,
+        ["layers", "units", "passed", "refused", "clean but changed", "wrong", "wrong, in the blind spot"],
+    ),
     (shifted_files, 0.3, ["layers", "units", "passed", "refused", "wrong"]),
     (threshold, 0.1, ["units", "uncheckable", "proven", "wrong", "refused though found", "sound values changed"]),
 ]

@@ -17,6 +17,7 @@ from tests.benchmarks.soak.inputs import gaussian, sparse, strokes, text, uncent
 
 INPUTS = [gaussian, uncentred, sparse, text, strokes]
 WIDTHS = [1, 2, 4, 10, 50, 150]  # units in a layer
+FEW_UNITS = 2  # damage can hide a mistake in the design of so small a layer; see docs/limits.md
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,10 @@ def trial(_, seed):
     with np.errstate(all="ignore"):
         error = np.abs(widen(result.arrays["last"]) - widen(original["last"])).max(axis=1)
     counts["passed"], counts["wrong"] = units, int((~(error <= reports[-1].tolerance)).sum())
+    if hit.any() and units <= FEW_UNITS:
+        counts["wrong, in the blind spot"] = counts.pop("wrong")
     if not hit.any():
         counts["clean but changed"] = sum(int(differs(result.arrays[n], stored[n]).any(axis=1).sum()) for n in stored)
-    if counts["wrong"] or counts["clean but changed"]:
+    if counts["wrong"] or counts["wrong, in the blind spot"] or counts["clean but changed"]:
         print(f"seed {seed}: {mistake.__name__} {claim.x.shape} {dtype} {damage} {dict(counts)}", file=sys.stderr)
     return mistake.__name__, counts
