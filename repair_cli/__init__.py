@@ -10,12 +10,12 @@ from repair_cli.errors import ModelRepairError
 from repair_cli.report import CorruptReport, DesignReport, ProtectReport, Report, Status, TensorReport, TrainReport
 
 if TYPE_CHECKING:
-    from repair_cli.workflows.corrupt import corrupt
-    from repair_cli.workflows.design import design
-    from repair_cli.workflows.protect import protect
-    from repair_cli.workflows.repair import repair
-    from repair_cli.workflows.train import train
-    from repair_cli.workflows.verify import verify
+    from repair_cli.operations.corrupt import corrupt
+    from repair_cli.operations.design import design
+    from repair_cli.operations.protect import protect
+    from repair_cli.operations.repair import repair
+    from repair_cli.operations.train import train
+    from repair_cli.operations.verify import verify
 
 __all__ = [
     "CorruptReport",
@@ -38,4 +38,4 @@ __all__ = [
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"repair_cli.workflows.{name}"), name)
+    return getattr(import_module(f"repair_cli.operations.{name}"), name)

@@ -1,6 +1,11 @@
 """Why a command could not run. Each message is one line that names the cause and the way out."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class ModelRepairError(Exception):
@@ -28,3 +33,23 @@ def listing(names: Iterable[str], most: int = 8) -> str:
     ordered = sorted(names)
     rest = f" and {len(ordered) - most} more" if len(ordered) > most else ""
     return ", ".join(ordered[:most]) + rest or "none"
+
+
+def operation(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """What the system refuses reaches the caller as one of our errors."""
+
+    @functools.wraps(function)
+    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        try:
+            return function(*args, **kwargs)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            subject = f"{error.filename}: " if error.filename else ""
+            raise FileError(
+                f"{subject}{error.strerror or error}; check the path, its permissions and the disk"
+            ) from error
+        except MemoryError as error:
+            raise ModelRepairError("out of memory; use fewer --jobs, or a smaller design or model") from error
+
+    return guarded

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from repair_cli.core import evidence
+from repair_cli.core import chance
 from repair_cli.core.block import Block, sizes
 from repair_cli.core.fitting import Fit, least_squares, weighted_correction
 from repair_cli.core.floats import Array, count, largest
@@ -50,8 +50,8 @@ def screen(space: RowSpace, weights: Array, offset: Array | None, tolerance: Tol
     coarse = np.flatnonzero(clean & (alarm * space.scale.max() > promised))
     clean[coarse] = (residual[coarse] * space.scale).max(axis=1) <= promised[coarse] / 2
     live = np.array([space.live.sum()])
-    chance = min(4 * tolerance.eps + 32 * tolerance.typical, 1 / 32)
-    return clean & evidence.convincing(live, live, space.rank, np.array([chance]))
+    accident = min(4 * tolerance.eps + 32 * tolerance.typical, 1 / 32)
+    return clean & chance.convincing(live, live, space.rank, np.array([accident]))
 
 
 def prove(space: RowSpace, block: Block, candidate: Array, tolerance: Tolerance) -> Iterator[Proof]:
@@ -151,10 +151,10 @@ class _Trial:
         space, tolerance = self.space, self.tolerance
         ratio = self.ratio if space.live.all() else self.ratio[:, space.live]
         usable, agreeing = count(self.block.usable & space.live), count(self.chosen & space.live)
-        near_miss = evidence.near_miss_rate(ratio, usable)
+        near_miss = chance.near_miss_rate(ratio, usable)
         blind_guess = np.minimum(self.allowed.mean(axis=1) / self.magnitude[:, 0], 1 / 32)
         proven = settled & self.fit.determined & self._in_proportion()
-        proven &= evidence.convincing(usable, agreeing, space.rank, np.maximum(near_miss, blind_guess))
+        proven &= chance.convincing(usable, agreeing, space.rank, np.maximum(near_miss, blind_guess))
 
         # A value may hide an error as large as its tolerance, so no tolerance may pass what we promise.
         # Near misses imply such errors among the chosen too, each with about 25 times the variance of rounding.
@@ -164,14 +164,14 @@ class _Trial:
         proven &= share.max(axis=1) * np.sqrt(1 + 25 * near_miss * usable / agreeing) <= 1
 
         rows = np.flatnonzero(proven)
-        needed = evidence.witnesses_needed(1 - count(ratio <= 1) / np.maximum(usable, 1), near_miss)
+        needed = chance.witnesses_needed(1 - count(ratio <= 1) / np.maximum(usable, 1), near_miss)
         # A value that keeps a slack s can hide 1 / sqrt(s) times the tolerance.
         least_slack = np.maximum((2 * share.mean(axis=1)) ** 2, UNCHECKED)
         measures = (self.chosen, self.leverage, self.fit.inverse, needed, least_slack)
-        rows = rows[evidence.witnessed(space, *(measure[rows] for measure in measures))]
+        rows = rows[chance.witnessed(space, *(measure[rows] for measure in measures))]
 
         pick = slice(None) if len(rows) == len(units) else rows
-        blurred = evidence.blurred(ratio[pick]) & ~self.drifting[pick]
+        blurred = chance.blurred(ratio[pick]) & ~self.drifting[pick]
         damaged = self._damaged(pick, promised[pick])
         return Proof(units[rows], self._polished(pick), damaged, self.drift[rows, 0], blurred)
 

@@ -3,12 +3,10 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from types import ModuleType
 
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, MismatchError, listing
-from repair_cli.formats import safetensors_file
-from repair_cli.formats.recognise import recognise
+from repair_cli.formats.containers import open_file, recognise
 from repair_cli.formats.source import INDEX_SUFFIX, SINGLE_FILE, PathLike, Source, located, weight_map
 from repair_cli.formats.tensors import Index, Store, TensorFile
 
@@ -93,24 +91,3 @@ def shard_paths(index: Source, shards: Mapping[str, str]) -> list[Path]:
     if missing := [path.name for path in paths if not path.is_file()]:
         raise FileError(f"{index.label} names shards that are missing: {listing(missing)}; fetch them again")
     return paths
-
-
-def open_file(path: Path, label: str, writable: bool = False) -> TensorFile:
-    match recognise(path, label):
-        case "safetensors":
-            return safetensors_file.SafetensorsFile(path, label, writable)
-        case "hdf5":
-            return backend("hdf5").Hdf5File(path, label, writable)
-    raise FileError(
-        f"{label} is not safetensors or HDF5; convert NumPy arrays with "
-        "safetensors.numpy.save_file({'NAME': array}, 'model.safetensors')"
-    )
-
-
-def backend(format: str) -> ModuleType:
-    """The module with `create` and `save` for a format. HDF5's waits until it is needed."""
-    if format == "hdf5":
-        from repair_cli.formats.hdf5 import file as hdf5_file
-
-        return hdf5_file
-    return safetensors_file

@@ -11,8 +11,7 @@ import numpy as np
 
 from repair_cli.core.floats import FLOAT32, FLOAT64, Array, cast, is_weight_type, widen
 from repair_cli.errors import FileError, listing
-from repair_cli.formats.checkpoint import open_file
-from repair_cli.formats.recognise import recognise
+from repair_cli.formats.containers import open_file, recognise
 from repair_cli.formats.source import PathLike, Source, located
 from repair_cli.formats.tensors import TensorFile
 

@@ -8,17 +8,11 @@ from pathlib import Path
 from repair_cli.core.floats import Array
 from repair_cli.errors import UsageError, listing
 from repair_cli.formats.atomic import Staging
-from repair_cli.formats.checkpoint import Checkpoint, backend, open_file
+from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.formats.containers import CONTAINERS, named_format, open_file
 from repair_cli.formats.hdf5.locks import WriterGuard
-from repair_cli.formats.safetensors_file import CODES
 from repair_cli.formats.source import INDEX_SUFFIX, STREAM, PathLike, Source
 from repair_cli.formats.tensors import MISSING_LIMIT, Index, TensorFile, WritableStore
-
-_EXTENSIONS = {".safetensors": "safetensors", ".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5"}
-
-
-def named_format(target: PathLike) -> str | None:
-    return _EXTENSIONS.get(Path(target).suffix.lower())
 
 
 def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
@@ -32,7 +26,7 @@ def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
 
 
 def save(staging: Staging, target: PathLike, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
-    backend(format_for(target)).save(staging.reserve(target), arrays, metadata)
+    CONTAINERS[format_for(target)].file_class.save(staging.reserve(target), arrays, metadata)
 
 
 class Destination:
@@ -96,8 +90,8 @@ class Draft(WritableStore):
             if sum(tensor.missing for tensor in model.tensors.values()) > MISSING_LIMIT:
                 model.require_whole()
             unfit = [name for file in model.files.values() for name in file.unconvertible()]
-            if self._format == "safetensors":
-                unfit += [name for name, tensor in model.tensors.items() if tensor.dtype.name not in CODES]
+            file_class = CONTAINERS[self._format].file_class
+            unfit += [name for name, tensor in model.tensors.items() if not file_class.can_hold(tensor)]
             if unfit:
                 raise UsageError(f"{listing(unfit)} cannot be converted; write the model in the form it came in")
 
@@ -149,7 +143,7 @@ class Draft(WritableStore):
         if not self._converts:
             return self._open.setdefault(home, open_file(destination.copy(home), model.label, writable=True))
         path = destination.copies[home] = destination.staging.reserve(destination.targets[home])
-        backend(self._format).create(path, model.tensors.values(), model.first.metadata)
+        CONTAINERS[self._format].file_class.create(path, model.tensors.values(), model.first.metadata)
         file = self._open[home] = open_file(path, model.label, writable=True)
         if renamed := model.tensors.keys() - file.tensors.keys():
             raise UsageError(f"{self._format} cannot keep the names {listing(renamed)}; write the format it came in")

@@ -87,6 +87,30 @@ class SafetensorsFile(TensorFile):
             position = end
         self.trailing = max(self._size - (8 + length + position), 0)
 
+    @classmethod
+    def create(cls, path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -> None:
+        """Write the header alone; `SafetensorsFile.write` then fills the file."""
+        header: dict[str, object] = {"__metadata__": dict(metadata)} if metadata else {}
+        position = 0
+        for tensor in sorted(tensors, key=lambda tensor: -tensor.dtype.itemsize):  # keeps each one aligned
+            offsets = [position, position := position + tensor.nbytes]
+            header[tensor.name] = {"dtype": CODES[tensor.dtype.name], "shape": tensor.shape, "data_offsets": offsets}
+        text = json.dumps(header, separators=(",", ":")).encode()
+        text += b" " * (-len(text) % 8)
+        path.write_bytes(len(text).to_bytes(8, "little") + text)
+
+    @classmethod
+    def save(cls, path: Path, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
+        import safetensors.numpy
+
+        # The library writes an array's buffer as it lies, whatever its strides.
+        contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+        path.write_bytes(safetensors.numpy.save(contiguous, dict(metadata) or None))
+
+    @classmethod
+    def can_hold(cls, tensor: Tensor) -> bool:
+        return tensor.dtype.name in CODES
+
     @property
     def metadata(self) -> Mapping[str, str]:
         return self._metadata
@@ -141,26 +165,6 @@ class SafetensorsFile(TensorFile):
 
     def close(self) -> None:
         self._file.close()
-
-
-def create(path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -> None:
-    """Write the header alone; `SafetensorsFile.write` then fills the file."""
-    header: dict[str, object] = {"__metadata__": dict(metadata)} if metadata else {}
-    position = 0
-    for tensor in sorted(tensors, key=lambda tensor: -tensor.dtype.itemsize):  # keeps each one aligned
-        offsets = [position, position := position + tensor.nbytes]
-        header[tensor.name] = {"dtype": CODES[tensor.dtype.name], "shape": tensor.shape, "data_offsets": offsets}
-    text = json.dumps(header, separators=(",", ":")).encode()
-    text += b" " * (-len(text) % 8)
-    path.write_bytes(len(text).to_bytes(8, "little") + text)
-
-
-def save(path: Path, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
-    import safetensors.numpy
-
-    # The library writes an array's buffer as it lies, whatever its strides.
-    contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
-    path.write_bytes(safetensors.numpy.save(contiguous, dict(metadata) or None))
 
 
 def _tensor(name: str, entry: dict[str, Any], missing: int) -> Tensor:

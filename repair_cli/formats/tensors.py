@@ -4,8 +4,10 @@ import hashlib
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -96,12 +98,32 @@ class MemoryStore(WritableStore):
 
 
 class TensorFile(WritableStore):
-    """One safetensors or HDF5 file."""
+    """One file of tensors, in any container. Writing changes values and their checksums, and nothing else."""
 
     format: str
     trailing = 0  # bytes after the last tensor
     flaws: tuple[str, ...] = ()  # of its structure, in words; they touch no value, and opening it to write mends them
     being_written = False  # another program has marked it as open, and a copy must not keep that mark
+
+    @abstractmethod
+    def __init__(self, path: Path, label: str, writable: bool = False) -> None:
+        """`label` names the file in messages. Only a staged copy is ever opened to write."""
+
+    @classmethod
+    @abstractmethod
+    def create(cls, path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -> None:
+        """Write a file with room for these tensors; `write` then fills it."""
+
+    @classmethod
+    def can_hold(cls, tensor: Tensor) -> bool:
+        return True
+
+    @classmethod
+    def save(cls, path: Path, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
+        cls.create(path, MemoryStore(arrays).tensors.values(), metadata)
+        with closing(cls(path, str(path), writable=True)) as file:
+            for name, array in arrays.items():
+                file.write(name, (), array)
 
     @property
     @abstractmethod

@@ -9,14 +9,14 @@ from functools import cache
 import numpy as np
 
 from repair_cli.core.damage import Damage
+from repair_cli.evidence.design.initial import redraw
+from repair_cli.evidence.design.job import Job
+from repair_cli.evidence.design.loop import mend
 from repair_cli.formats.tensors import MemoryStore
-from repair_cli.models.initial import redraw
-from repair_cli.models.objective import Objective
-from repair_cli.models.recipe import Recipe
-from repair_cli.models.training import fit
-from repair_cli.workflows.corrupt import damage_tensor
-from repair_cli.workflows.job import Job
-from repair_cli.workflows.mend import mend
+from repair_cli.operations.corrupt import damage_tensor
+from repair_cli.training.fit import fit
+from repair_cli.training.objective import Objective
+from repair_cli.training.recipe import Recipe
 
 EXACT = 1e-6  # the paper's bound on the largest error of an exact repair
 _MEANS = (0, 1 / 3, 2 / 3, 1, 4 / 3, 5 / 3, 2, 3)  # times 1 / sqrt(n)

@@ -7,6 +7,7 @@ from contextlib import closing
 import numpy as np
 
 from repair_cli import options
+from repair_cli.errors import operation
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.data import VALUE_LIMIT
 from repair_cli.formats.source import PathLike
@@ -16,7 +17,6 @@ from repair_cli.report import Progress, silent
 from repair_cli.simulation import plots
 from repair_cli.simulation.experiments import DEFAULT_TRIALS, Result, Setting, Trial, settings
 from repair_cli.simulation.results import Curve, Point, Simulation, half_way, shifted
-from repair_cli.workflows.guard import operation
 
 Grids = Mapping[tuple[Setting, str], Sequence[float]]  # the fractions to try with each solver
 PILOTS = 2

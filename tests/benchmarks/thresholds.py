@@ -6,15 +6,15 @@ from repair_cli.core.capacity import capacity
 from repair_cli.core.damage import Damage
 from repair_cli.core.floats import named_type
 from repair_cli.core.rowspace import RowSpace
+from repair_cli.evidence.design.initial import redraw
+from repair_cli.evidence.design.job import Job
+from repair_cli.evidence.design.loop import mend
 from repair_cli.formats.tensors import MemoryStore
-from repair_cli.models.initial import redraw
-from repair_cli.models.objective import Objective
-from repair_cli.models.recipe import Recipe
-from repair_cli.models.training import fit
+from repair_cli.operations.corrupt import damage_tensor
 from repair_cli.parallel import executor_for
-from repair_cli.workflows.corrupt import damage_tensor
-from repair_cli.workflows.job import Job
-from repair_cli.workflows.mend import mend
+from repair_cli.training.fit import fit
+from repair_cli.training.objective import Objective
+from repair_cli.training.recipe import Recipe
 from tests.benchmarks.timing import row
 from tests.helpers import relative_error, rounding, srbct
 

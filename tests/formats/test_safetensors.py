@@ -157,7 +157,7 @@ def test_values_packed_under_a_byte_are_carried_along():
 
 def test_a_transposed_array_is_not_scrambled(rng):
     array = rng.normal(size=(3, 5)).T
-    safetensors_file.save(Path("model"), {"weight": array}, {})
+    safetensors_file.SafetensorsFile.save(Path("model"), {"weight": array}, {})
     assert (load("model")["weight"] == array).all()
 
 

@@ -7,7 +7,7 @@ import re
 import threading
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from repair_cli.formats.hdf5.locks import has_writer
 from repair_cli.formats.hdf5.messages import Catalogue, Entry, ExternalData, LibraryCrash, LibraryError, Patch, Refusal
 from repair_cli.formats.hdf5.superblock import WriteFlag, find_write_flag
 from repair_cli.formats.hdf5.window import Location, Window
-from repair_cli.formats.tensors import Index, MemoryStore, Tensor, TensorFile, lost
+from repair_cli.formats.tensors import Index, Tensor, TensorFile, lost
 
 PENDING_BYTES = 1 << 27  # of changed chunks that wait, so that one written in many pieces is compressed once
 CRASH_LIMIT = 8  # chunks of a file that may crash or hang the library and count as erasures; each takes seconds
@@ -60,6 +60,26 @@ class Hdf5File(TensorFile):
             name: Tensor(name, _value_type(entry), entry.shape, alias_of=aliases.get(name))
             for name, entry in self._entries.items()
         }
+
+    @classmethod
+    def create(cls, path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -> None:
+        """Write empty datasets; `Hdf5File.write` then fills them."""
+        entries, aliases = {}, {}
+        for tensor in tensors:
+            if tensor.alias_of:
+                aliases[tensor.name] = tensor.alias_of
+            elif is_extension(tensor.dtype):
+                entries[tensor.name] = Entry(
+                    b"", tensor.shape, np.dtype(f"u{tensor.dtype.itemsize}"), tensor.dtype.name
+                )
+            else:
+                entries[tensor.name] = Entry(b"", tensor.shape, tensor.dtype)
+        try:
+            CHILD.call("create", Location(os.path.realpath(path)), Catalogue(entries, aliases, []), dict(metadata))
+        except Refusal as refusal:
+            raise FileError(str(refusal)) from refusal
+        except LibraryError as error:
+            raise FileError(f"HDF5 cannot hold this model ({str(error)[:120]}); write a .safetensors file") from error
 
     @property
     def metadata(self) -> Mapping[str, str]:
@@ -213,31 +233,6 @@ class Hdf5File(TensorFile):
         now, before = self._ask("catalogue"), self._catalogue
         if _outline(now) != _outline(before):
             raise LibraryError("writing to one dataset changes another")
-
-
-def create(path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -> None:
-    """Write empty datasets; `Hdf5File.write` then fills them."""
-    entries, aliases = {}, {}
-    for tensor in tensors:
-        if tensor.alias_of:
-            aliases[tensor.name] = tensor.alias_of
-        elif is_extension(tensor.dtype):
-            entries[tensor.name] = Entry(b"", tensor.shape, np.dtype(f"u{tensor.dtype.itemsize}"), tensor.dtype.name)
-        else:
-            entries[tensor.name] = Entry(b"", tensor.shape, tensor.dtype)
-    try:
-        CHILD.call("create", Location(os.path.realpath(path)), Catalogue(entries, aliases, []), dict(metadata))
-    except Refusal as refusal:
-        raise FileError(str(refusal)) from refusal
-    except LibraryError as error:
-        raise FileError(f"HDF5 cannot hold this model ({str(error)[:120]}); write a .safetensors file") from error
-
-
-def save(path: Path, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
-    create(path, MemoryStore(arrays).tensors.values(), metadata)
-    with closing(Hdf5File(path, str(path), writable=True)) as file:
-        for name, array in arrays.items():
-            file.write(name, (), array)
 
 
 def _shared_path(path: Path, descriptor: int) -> str:

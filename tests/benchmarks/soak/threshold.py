@@ -13,11 +13,11 @@ from repair_cli.core.damage import Damage
 from repair_cli.core.decode import Decoder, Units, decode
 from repair_cli.core.floats import cast, differs, epsilon, named_type, widen
 from repair_cli.core.solvers import SOLVERS, Solver
-from repair_cli.formats.design_file import Layer
+from repair_cli.evidence.design.features import Features
+from repair_cli.evidence.design.file import Layer
+from repair_cli.evidence.design.survey import Plan, Survey
+from repair_cli.evidence.design.view import chain
 from repair_cli.formats.tensors import MemoryStore
-from repair_cli.models.features import Features
-from repair_cli.models.survey import Plan, Survey
-from repair_cli.models.view import chain
 from tests.benchmarks.soak.inputs import gaussian, ill_conditioned, repetitive, small, sparse, uncentred
 
 UNITS = 10  # in a layer

@@ -9,10 +9,10 @@ import numpy as np
 from repair_cli import options
 from repair_cli.core.damage import Damage
 from repair_cli.core.floats import cast, differs, named_type, widen
-from repair_cli.formats.design_file import Design, Layer
+from repair_cli.evidence.design.file import Design, Layer
+from repair_cli.evidence.design.job import Job
+from repair_cli.evidence.design.loop import mend
 from repair_cli.formats.tensors import MemoryStore
-from repair_cli.workflows.job import Job
-from repair_cli.workflows.mend import mend
 from tests.benchmarks.soak.inputs import gaussian, sparse, strokes, text, uncentred
 
 INPUTS = [gaussian, uncentred, sparse, text, strokes]

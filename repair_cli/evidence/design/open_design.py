@@ -1,0 +1,55 @@
+"""Open a design together with the initial weights that it refers to."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from repair_cli.errors import FileError, MismatchError
+from repair_cli.evidence.design.file import Design, read_design
+from repair_cli.evidence.design.initial import initial_digest, redraw
+from repair_cli.formats.checkpoint import checkpoint_paths, open_checkpoint
+from repair_cli.formats.source import PathLike
+from repair_cli.formats.tensors import Store
+from repair_cli.options import require
+
+
+@dataclass
+class OpenDesign:
+    design: Design
+    path: Path
+    init: PathLike | None
+    stack: ExitStack
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.path, *(checkpoint_paths(self.init) if self.init else ())]
+
+    @cached_property
+    def initial(self) -> Store | None:
+        if self.init is None:
+            return redraw(self.design)
+        if not os.path.exists(self.init):
+            raise FileError(f"the initial weights are not at {self.init}; give their file with --init")
+        initial = self.stack.enter_context(open_checkpoint(self.init))
+        initial.require_whole()
+        if initial_digest(initial, self.design.layers) != self.design.init_digest:
+            raise MismatchError(f"{self.init} does not have the digest that the design records; give the right --init")
+        return initial
+
+
+@contextmanager
+def open_design(path: PathLike, init: PathLike | None) -> Iterator[OpenDesign]:
+    design = read_design(path)
+    require(
+        init is None or design.init_path, f"{path} refers to no initial checkpoint; give --init to `design` instead"
+    )
+    with ExitStack() as stack:
+        opened = OpenDesign(design, Path(path), init, stack)
+        if init is not None:
+            opened.initial  # noqa: B018  (a wrong --init is an error even if no layer needs it)
+        elif design.init_path is not None:
+            opened.init = os.path.normpath(os.path.join(os.path.realpath(Path(path).parent), design.init_path))
+        yield opened

@@ -1,0 +1,124 @@
+"""A layer's tensors as rows of units, whichever way they are stored."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from repair_cli.core.floats import Array, cast, is_weight_type, widen
+from repair_cli.errors import MismatchError, listing
+from repair_cli.evidence.design.file import Layer
+from repair_cli.formats.tensors import Index, Store, Tensor, WritableStore
+
+BLOCK = 1 << 19  # values in one task
+SAMPLE_RUNS, SAMPLE_RUN = 4, 6
+
+
+@dataclass(frozen=True)
+class View:
+    tensor: Tensor
+    layout: str
+    width: int
+
+    @property
+    def units(self) -> int:
+        return self.tensor.size // self.width
+
+    def read(self, store: Store, units: range) -> Array:
+        """(units, width), as stored. `store` may be any with this tensor, such as the initial weights."""
+        values = store.read(self.tensor.name, self._index(units))
+        return values.T if self.layout == "in-out" else values.reshape(len(units), self.width)
+
+    def write(self, store: WritableStore, units: range, block: Array) -> None:
+        index = self._index(units)
+        shape = [len(span) for span in self.tensor.bounds(index)]
+        store.write(self.tensor.name, index, block.T if self.layout == "in-out" else block.reshape(shape))
+
+    def spans(self) -> list[range]:
+        """The blocks depend on the shape alone, so results cannot depend on the number of workers."""
+        step = max(min(BLOCK // self.width, 512, max(self.units // 8, 32)), 1)
+        return [range(start, min(start + step, self.units)) for start in range(0, self.units, step)]
+
+    def blocks(self, store: Store) -> Iterator[Array]:
+        """The block of each span. Slices of columns are read several at once, since a narrow one is slow."""
+        spans = self.spans()
+        together = 8 if self.layout == "in-out" else 1
+        for first in range(0, len(spans), together):
+            group = spans[first : first + together]
+            slab = self.read(store, range(group[0].start, group[-1].stop))
+            yield from (slab[span.start - group[0].start : span.stop - group[0].start] for span in group)
+
+    def sample(self) -> list[range]:
+        """A few runs of units from all over the layer."""
+        if self.units <= SAMPLE_RUNS * SAMPLE_RUN:
+            return [range(self.units)]
+        length = max(min(SAMPLE_RUN, BLOCK // 2 // self.width), 1)
+        starts = np.linspace(0, self.units - length, SAMPLE_RUNS).astype(int)
+        return [range(start, start + length) for start in starts]
+
+    def read_sample(self, store: Store) -> Array:
+        return np.vstack([self.read(store, span) for span in self.sample()])
+
+    def sums(self, store: Store, inputs: Array) -> Array:
+        """(samples, units): the weights, rounded as the model stores them, on the inputs. No bias is added."""
+        return np.hstack([inputs @ widen(cast(block, self.tensor.dtype)).T for block in self.blocks(store)])
+
+    def positions(self, flat: Array) -> list[tuple[int, ...]]:
+        """Indices into the stored tensor, from flat indices into (units, width)."""
+        if self.layout == "in-out":
+            axes = np.unravel_index(flat, (self.units, self.width))[::-1]
+        else:
+            axes = np.unravel_index(flat, self.tensor.shape)
+        return list(zip(*(axis.tolist() for axis in axes), strict=True))
+
+    def _index(self, units: range) -> Index:
+        span = slice(units.start, units.stop)
+        return (slice(None), span) if self.layout == "in-out" else (span,) if len(self.tensor.shape) > 1 else ()
+
+
+def chain(store: Store, layers: Sequence[Layer], width: int, label: str) -> list[list[View]]:
+    """The possible views of each layer, each taking the outputs of the one before."""
+    found: list[list[View]] = []
+    for layer in layers:
+        found.append(_checked_views(store, layer, width, label) if all(found) else [])
+        width = found[-1][0].units if found[-1] else 0
+    return found
+
+
+def _checked_views(store: Store, layer: Layer, width: int, label: str) -> list[View]:
+    """The ways to read the layer as units of `width` inputs: two for a square one, none for a convolution."""
+    tensor = store.tensors.get(layer.weight)
+    found = [view for view in _views(tensor, width) if layer.layout in (None, view.layout)] if tensor else []
+    if not found and not (tensor and len(tensor.shape) > 2 and is_weight_type(tensor.dtype)):
+        fitting = listing(f"{t.name} {t.shape}" for t in store.tensors.values() if _views(t, width))
+        shape = f"{tensor.dtype} {tensor.shape}" if tensor else ""
+        problem = f"{layer.weight} in {label} is {shape}" if tensor else f"{label} has no tensor {layer.weight}"
+        raise MismatchError(
+            f"{problem}, where the design needs {layer.layout or 'float'} weights on {width} inputs; "
+            f"is it for another model? Tensors that would fit: {fitting}"
+        )
+    if layer.bias and found:
+        biases = [t for t in store.tensors.values() if _is_bias(t, found[0].units) and t is not tensor]
+        if store.tensors.get(layer.bias) not in biases:
+            raise MismatchError(
+                f"{label} has no bias {layer.bias} with one value for each of the {found[0].units} units of "
+                f"{layer.weight}; tensors that would fit: {listing(t.name for t in biases)}"
+            )
+    return found
+
+
+def read_bias(store: Store | None, layer: Layer) -> Array | None:
+    return store.read(layer.bias).reshape(-1) if store and layer.bias in store.tensors and layer.bias else None
+
+
+def _views(tensor: Tensor, width: int) -> list[View]:
+    shape = tensor.shape
+    if not is_weight_type(tensor.dtype) or not tensor.size or not shape:
+        return []
+    layouts = {"out-in": math.prod(shape[1:] or shape) == width, "in-out": len(shape) == 2 and shape[0] == width}
+    return [View(tensor, layout, width) for layout, fits in layouts.items() if fits]
+
+
+def _is_bias(tensor: Tensor, units: int) -> bool:
+    return is_weight_type(tensor.dtype) and tensor.size == units == max(tensor.shape, default=1)

@@ -1,0 +1,174 @@
+"""An interleaved Reed-Solomon code: each column of a matrix of 16-bit symbols is one codeword.
+
+Neighbouring columns are neighbouring bytes of the file, so a damaged block spoils the same row in all of them.
+Finding those rows first turns errors, which cost two checks each, into erasures, which cost one.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from repair_cli.core.floats import Array
+from repair_cli.evidence.parity.field import PRIME, eliminate, inverses, powers, product, reduced
+
+PERIOD = 128  # columns, after which the multipliers repeat; every block of columns starts at a multiple
+NEIGHBOURHOOD = 2048  # columns that are decoded together
+ACCIDENT = 1e-9  # the most chance allowed that a codeword is corrected into another
+_NO_ROWS = np.zeros(0, np.intp)
+
+
+def spans(width: int, step: int) -> list[range]:
+    """Runs of `step` columns. The last takes the remainder too, which alone could be too few to find rows by."""
+    starts = range(0, max(width - step, 0) + 1, step)
+    return [range(start, stop) for start, stop in zip(starts, [*starts[1:], width], strict=True)]
+
+
+class ReedSolomon:
+    def __init__(self, data_rows: int, check_rows: int) -> None:
+        self.data_rows, self.check_rows = data_rows, check_rows
+        rows = np.arange(data_rows + check_rows)
+        self._points = powers()[rows]
+        self._parity_check = powers()[np.outer(np.arange(check_rows), rows) % (PRIME - 1)]
+        solve = eliminate(self._parity_check[:, data_rows:])[0]
+        self._generator = reduced(-product(solve, self._parity_check[:, :data_rows])).astype(np.float64)
+        # Each data symbol is scaled by its own number, so that errors in different rows are linearly
+        # independent even if the data and the damage are both constant.
+        stream = hashlib.shake_128(b"model-repair parity").digest(2 * data_rows * PERIOD)
+        self._multipliers = 1 + np.frombuffer(stream, "<u2").reshape(data_rows, PERIOD).astype(np.int32) % 1024
+
+    def encode(self, data: Array) -> Array:
+        """(data rows, columns) symbols -> (check rows, columns) symbols.
+
+        A check of 65536 is stored as 0. That is one more error, in one symbol out of 65537.
+        """
+        return self._checks(data).astype("<u2")
+
+    def correct(self, data: Array, checks: Array) -> Array | None:
+        """Correct `data` in place. Returns the rows that changed, or None if the damage is too much."""
+        syndromes = product(self._parity_check[:, self.data_rows :], checks - self._checks(data))
+        changed = np.zeros(self.data_rows, bool)
+        for span in spans(data.shape[1], NEIGHBOURHOOD):
+            errors = self._errors(syndromes[:, span.start : span.stop])
+            if errors is None:
+                return None
+            rows, columns, values = errors[:, errors[0] < self.data_rows]
+            columns += span.start
+            unscale = inverses()[self._multipliers[rows, columns % PERIOD]]
+            data[rows, columns] = reduced(data[rows, columns] - values * unscale)
+            changed[rows] = True
+        return np.flatnonzero(changed)
+
+    def _checks(self, data: Array) -> Array:
+        sums = np.empty((self.check_rows, data.shape[1]))
+        for start in range(0, data.shape[1], PERIOD):
+            scaled = data[:, start : start + PERIOD].astype(np.int32)
+            scaled *= self._multipliers[:, : scaled.shape[1]]
+            sums[:, start : start + PERIOD] = self._generator @ scaled.astype(np.float64)
+        return reduced(sums.astype(np.int64))
+
+    def _errors(self, syndromes: Array) -> Array | None:
+        """Row, column and value of every error, as a (3, errors) array."""
+        found = [np.zeros((3, 0), np.int64)]
+        pending = np.count_nonzero(syndromes, axis=0) > 0
+        while pending.any():
+            first = int(pending.argmax())
+            for erased in self._guesses(syndromes, first, found):
+                columns = np.flatnonzero(pending)
+                solved, errors = self._decode(syndromes[:, columns], erased)
+                errors[1] = columns[errors[1]]
+                found.append(errors)
+                pending[columns[solved]] = False
+                if not pending[first]:
+                    break
+            else:
+                return None
+        return np.hstack(found)
+
+    def _guesses(self, syndromes: Array, column: int, found: list[Array]) -> Iterator[Array]:
+        """Rows that may be damaged in this column. `found` grows between one guess and the next."""
+        reach = self.check_rows + 16
+        start = max(min(column, syndromes.shape[1] - reach), 0)
+        if (rows := self._shared_rows(syndromes[:, start : start + reach])) is not None:
+            yield rows
+        yield _NO_ROWS
+        # Scattered errors hide a run from `_shared_rows`, but the columns that escaped most of them show it.
+        counts = np.bincount(np.hstack(found)[0], minlength=1)
+        for share in (2, 8):
+            yield np.flatnonzero(counts > max(counts.max() / share, 2))
+        if (rows := self._shared_rows(syndromes[:, max(column + 1 - reach, 0) : column + 1])) is not None:
+            yield rows
+
+    def _shared_rows(self, syndromes: Array) -> Array | None:
+        """The rows in which any of these columns has an error (Metzner and Kapturowski).
+
+        The syndromes span the parity-check columns of those rows, and of no others while there are checks to spare.
+        """
+        operations, rank = eliminate(syndromes)
+        rows = np.flatnonzero(~product(operations[rank:], self._parity_check).any(axis=0))
+        return rows if len(rows) == rank else None
+
+    def _decode(self, syndromes: Array, erased: Array) -> tuple[Array, Array]:
+        """Which columns can be decoded with these rows erased, and the errors in those."""
+        count, spare = len(erased), self.check_rows - len(erased)
+        if (most := self._most_errors(spare)) < 0:
+            return np.zeros(syndromes.shape[1], bool), np.zeros((3, 0), np.int64)
+        # Filtering by the polynomial that vanishes at the erased rows leaves the syndromes of the other errors.
+        vanishing = np.ones(1, np.int64)
+        for point in self._points[erased]:
+            vanishing = reduced(np.convolve(vanishing, [-point, 1]))
+        shifts = np.array([np.roll(np.pad(vanishing, (0, spare - 1)), shift) for shift in range(spare)])
+        filtered = product(shifts, syndromes)
+        gain = product(shifts[0], self._parity_check)
+
+        solved = np.count_nonzero(filtered, axis=0) == 0
+        rest = np.flatnonzero(~solved)
+        solved[rest], (rows, columns, values) = self._locate(filtered[:, rest], most, gain != 0)
+        columns, values = rest[columns], reduced(values * inverses()[gain[rows]])
+
+        left = syndromes[:count].T.copy()
+        np.subtract.at(left, columns, self._parity_check[:count, rows].T * values[:, None])
+        erasures = product(eliminate(self._parity_check[:count, erased])[0], reduced(left.T)) * solved
+        at, of = np.nonzero(erasures)
+        return solved, np.hstack([[rows, columns, values], [erased[at], of, erasures[at, of]]])
+
+    def _most_errors(self, spare: int) -> int:
+        """How many unknown errors `spare` checks can correct, and still tell a wrong correction; -1 for none."""
+        ways = (math.comb(len(self._points), errors) / PRIME ** (spare - errors) for errors in range(spare // 2 + 1))
+        return sum(chance < ACCIDENT for chance in ways) - 1
+
+    def _locate(self, syndromes: Array, most: int, allowed: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        """Berlekamp-Massey, a search for roots, and Forney's formula, on all columns at once."""
+        locator, degree = _shortest_recurrence(syndromes, most)
+        size = min(int(degree.max(initial=0)), most) + 1
+        locator = locator[:size]
+        at_inverse = inverses()[self._parity_check[:size]]  # (powers, rows)
+        # A sum is a multiple of the prime just when dividing by it, which is exact then, gives a whole number.
+        quotients = locator.T.astype(np.float64) @ at_inverse / PRIME
+        roots = (quotients == np.rint(quotients)) & allowed
+        solved = (roots.sum(axis=1) == degree) & (degree <= most)
+        columns, rows = np.nonzero(roots & solved[:, None])
+
+        evaluator = reduced(np.array([(locator[: k + 1] * syndromes[k::-1]).sum(axis=0) for k in range(size)]))
+        derivative = locator * np.arange(size)[:, None]
+        top, bottom = (reduced((p[:, columns] * at_inverse[:, rows]).sum(axis=0)) for p in (evaluator, derivative))
+        return solved, (rows, columns, reduced(-top * inverses()[bottom]))
+
+
+def _shortest_recurrence(sequences: Array, most: int) -> tuple[Array, Array]:
+    """Berlekamp-Massey for each column. Polynomials longer than `most` are cut, but their degree is right."""
+    length, count = sequences.shape
+    current = np.zeros((most + 1, count), np.int64)
+    current[0] = 1
+    previous, degree = current.copy(), np.zeros(count, np.int64)
+    for step in range(length):
+        size = min(step, most, int(degree.max(initial=0))) + 1
+        discrepancy = reduced((current[:size] * sequences[step::-1][:size]).sum(axis=0))
+        previous = np.vstack([np.zeros(count, np.int64), previous[:-1]])
+        if len(wrong := np.flatnonzero(discrepancy)):
+            grows = wrong[2 * degree[wrong] <= step]
+            scaled = reduced(current[:, grows] * inverses()[discrepancy[grows]])
+            current[:, wrong] = reduced(current[:, wrong] - discrepancy[wrong] * previous[:, wrong])
+            previous[:, grows], degree[grows] = scaled, step + 1 - degree[grows]
+    return current, degree

@@ -1,0 +1,60 @@
+"""The kinds of file that hold tensors. A new one is a subclass of `TensorFile`, and a line in CONTAINERS."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+
+from repair_cli.errors import FileError
+from repair_cli.formats import signatures
+from repair_cli.formats.signatures import Sample
+from repair_cli.formats.source import PathLike
+from repair_cli.formats.tensors import TensorFile
+from repair_cli.formats.unusable import why_unusable
+
+
+@dataclass(frozen=True)
+class Container:
+    name: str
+    extensions: tuple[str, ...]
+    matches: Callable[[Sample], bool]
+    reader: str  # "module:class" in this package; it is imported only once such a file is met
+
+    @property
+    def file_class(self) -> type[TensorFile]:
+        module, name = self.reader.split(":")
+        return getattr(import_module(f"{__package__}.{module}"), name)
+
+
+_ALL = (
+    Container("safetensors", (".safetensors",), signatures.is_safetensors, "safetensors_file:SafetensorsFile"),
+    Container("hdf5", (".h5", ".hdf5", ".hdf"), signatures.is_hdf5, "hdf5.file:Hdf5File"),
+)
+CONTAINERS = {container.name: container for container in _ALL}
+# What a command may be given that is not a container of a model.
+_OTHERS = {"npy": signatures.is_npy, "npz": signatures.is_npz, "index": signatures.is_index}
+
+
+def recognise(path: Path, label: str) -> str:
+    """The name of a container, or npy, npz or index, by the file's content."""
+    sample = Sample(path)
+    tests = {name: container.matches for name, container in CONTAINERS.items()} | _OTHERS
+    for name, matches in tests.items():
+        if matches(sample):
+            return name
+    raise FileError(f"{label} {why_unusable(sample)}")
+
+
+def named_format(target: PathLike) -> str | None:
+    """The container that an extension asks for."""
+    suffix = Path(target).suffix.lower()
+    return next((name for name, container in CONTAINERS.items() if suffix in container.extensions), None)
+
+
+def open_file(path: Path, label: str, writable: bool = False) -> TensorFile:
+    if container := CONTAINERS.get(recognise(path, label)):
+        return container.file_class(path, label, writable)
+    raise FileError(
+        f"{label} is not safetensors or HDF5; convert NumPy arrays with "
+        "safetensors.numpy.save_file({'NAME': array}, 'model.safetensors')"
+    )

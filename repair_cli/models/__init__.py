@@ -1,1 +1,0 @@
-"""Training, and what each layer of a model is: a design, an offset and a block of units."""

@@ -1,1 +1,0 @@
-"""The operations: files in, a report out. Nothing here prints."""
