@@ -4,11 +4,9 @@ The library refuses a file that is cut short or too long, has no NumPy loader fo
 part of a file. It writes every file that we hold whole in memory; the rest needs the header read here.
 """
 
-import itertools
 import json
 import math
-import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +14,9 @@ import numpy as np
 
 from repair_cli.core.floats import Array, named_type
 from repair_cli.errors import FileError
-from repair_cli.formats.tensors import LOST, Index, Tensor, TensorFile, as_bytes
+from repair_cli.formats import runs
+from repair_cli.formats.runs import ByteFile, Placement
+from repair_cli.formats.tensors import Index, Tensor, TensorFile
 
 HEADER_LIMIT = 100_000_000
 _TYPES = {
@@ -41,8 +41,7 @@ class SafetensorsFile(TensorFile):
     format = "safetensors"
 
     def __init__(self, path: Path, label: str, writable: bool = False) -> None:
-        self._file = open(path, "r+b" if writable else "rb", buffering=0)  # noqa: SIM115
-        self._size = os.fstat(self._file.fileno()).st_size
+        self._file = ByteFile(path, writable)
         try:
             self._parse()
         except _HeaderTooLong as error:
@@ -58,15 +57,15 @@ class SafetensorsFile(TensorFile):
                 f"{label} has a broken safetensors header ({cause[:120]}); only --parity or another copy can restore it"
             ) from error
         if writable and self.trailing:
-            self._size = self._file.truncate(self._size - self.trailing)
+            self._file.truncate(self._file.size - self.trailing)
 
     def _parse(self) -> None:
-        length = int.from_bytes(self._file.read(8), "little")
-        if length > self._size - 8:
-            raise ValueError(f"it claims {length:,} bytes in a file of {self._size:,}")
+        length = int.from_bytes(self._file.take(0, 8), "little")
+        if length > self._file.size - 8:
+            raise ValueError(f"it claims {length:,} bytes in a file of {self._file.size:,}")
         if length > HEADER_LIMIT:
             raise _HeaderTooLong(length)
-        header = json.loads(self._file.read(length).decode(), object_pairs_hook=_without_repeats)
+        header = json.loads(self._file.take(8, length).decode(), object_pairs_hook=_without_repeats)
         if not isinstance(header, dict):
             raise ValueError("it is not a JSON object")
         metadata = header.pop("__metadata__", None)
@@ -80,12 +79,12 @@ class SafetensorsFile(TensorFile):
         for name, entry in sorted(header.items(), key=lambda item: _counts(item[1]["data_offsets"])):
             begin, end = entry["data_offsets"]
             self._starts[name] = 8 + length + begin
-            missing = min(max(8 + length + end - self._size, 0), end - begin)
+            missing = min(max(8 + length + end - self._file.size, 0), end - begin)
             tensors[name] = _tensor(name, entry, missing)
             if begin != position or end - begin != tensors[name].nbytes:
                 raise ValueError(f"the offsets of {name} do not match its shape or its neighbours")
             position = end
-        self.trailing = max(self._size - (8 + length + position), 0)
+        self.trailing = max(self._file.size - (8 + length + position), 0)
 
     @classmethod
     def create(cls, path: Path, tensors: Iterable[Tensor], metadata: Mapping[str, str]) -> None:
@@ -116,45 +115,17 @@ class SafetensorsFile(TensorFile):
         return self._metadata
 
     def read(self, name: str, index: Index = ()) -> Array:
-        tensor = self.tensors[name]
-        values = np.empty([len(span) for span in tensor.bounds(index)], tensor.dtype)
-        for position, run in self._runs(tensor, index, values):
-            while len(run) and position < self._size:
-                self._file.seek(position)
-                if not (count := self._file.readinto(run.data)):
-                    break
-                position, run = position + count, run[count:]
-            run[:] = LOST
-        return values
+        return runs.read(self._file, self._placement(name), index)
 
     def write(self, name: str, index: Index, values: Array) -> None:
-        for position, run in self._runs(self.tensors[name], index, np.asarray(values, order="C")):
-            while self._size < position:
-                self._put(self._size, np.full(min(position - self._size, 1 << 24), LOST, np.uint8))
-            self._put(position, run)
+        runs.write(self._file, self._placement(name), index, values)
 
-    def _put(self, position: int, run: Array) -> None:
-        self._file.seek(position)
-        self._size = max(self._size, position + len(run))
-        while len(run):
-            run = run[self._file.write(run.data) :]
-
-    def _runs(self, tensor: Tensor, index: Index, values: Array) -> Iterator[tuple[int, Array]]:
-        """Each stretch of the file that `index` covers: its position, and its bytes in `values`."""
-        if not values.size:
-            return
-        bounds = tensor.bounds(index)
-        cut = max((a for a, span in enumerate(bounds) if len(span) < tensor.shape[a]), default=0)
-        strides = [math.prod(tensor.shape[a + 1 :]) * tensor.dtype.itemsize for a in range(len(bounds))]
-        first = self._starts[tensor.name] + (bounds[cut].start * strides[cut] if bounds else 0)
-        steps = [range(s.start * n, s.stop * n, n) for s, n in zip(bounds[:cut], strides, strict=False)]
-        runs = as_bytes(values).reshape(math.prod(values.shape[:cut]), -1)
-        for offsets, run in zip(itertools.product(*steps), runs, strict=True):
-            yield first + sum(offsets), run
+    def _placement(self, name: str) -> Placement:
+        return Placement.in_c_order(self._starts[name], self.tensors[name].dtype, self.tensors[name].shape)
 
     def loss(self, name: str) -> str | None:
         tensor = self.tensors[name]
-        missing = min(self._starts[name] + tensor.nbytes - self._size, tensor.nbytes)
+        missing = min(self._starts[name] + tensor.nbytes - self._file.size, tensor.nbytes)
         return f"the file is cut short: {missing:,} of {tensor.nbytes:,} bytes are missing" if missing > 0 else None
 
     def extents(self, name: str) -> list[range]:

@@ -15,13 +15,14 @@ import numpy as np
 
 from repair_cli.core.floats import Array, DType, differs, is_extension, named_type
 from repair_cli.errors import FileError, UnsupportedError
-from repair_cli.formats.hdf5 import contiguous
+from repair_cli.formats import runs
 from repair_cli.formats.hdf5.boxes import chunks_met, corner_of, explicit, hull_of, overlap, relative, shape_of
 from repair_cli.formats.hdf5.child import CHILD
 from repair_cli.formats.hdf5.locks import has_writer
 from repair_cli.formats.hdf5.messages import Catalogue, Entry, ExternalData, LibraryCrash, LibraryError, Patch, Refusal
 from repair_cli.formats.hdf5.superblock import WriteFlag, find_write_flag
 from repair_cli.formats.hdf5.window import Location, Window
+from repair_cli.formats.runs import Placement
 from repair_cli.formats.tensors import Index, Tensor, TensorFile, lost
 
 PENDING_BYTES = 1 << 27  # of changed chunks that wait, so that one written in many pieces is compressed once
@@ -93,7 +94,7 @@ class Hdf5File(TensorFile):
             return np.empty(shape_of(index), tensor.dtype)
         with self._lock, self._explained():
             if entry.offset is not None:
-                return _decoded(contiguous.read(self._window, entry, index), tensor.dtype)
+                return _decoded(runs.read(self._window, _placement(entry), index), tensor.dtype)
             if self._pending.get(entry):
                 self._flush()
             stored = self._read_chunks(entry, index) if entry.chunks else self._ask("read", entry, index)
@@ -107,7 +108,7 @@ class Hdf5File(TensorFile):
         with self._lock, self._explained():
             self._written = True
             if entry.offset is not None:
-                contiguous.write(self._window, entry, index, stored)
+                runs.write(self._window, _placement(entry), index, stored)
             elif entry.chunks:
                 self._patch_chunks(entry, index, stored)
             else:
@@ -124,9 +125,9 @@ class Hdf5File(TensorFile):
             return []  # they are counted under the first name
         with self._explained():
             plain = entry.offset
-            runs = self._ask("extents", entry) if plain is None else [range(plain, plain + entry.nbytes)]
+            parts = self._ask("extents", entry) if plain is None else [range(plain, plain + entry.nbytes)]
         start = within.start if within else 0
-        return [range(start + run.start, start + run.stop) for run in runs]
+        return [range(start + run.start, start + run.stop) for run in parts]
 
     def unconvertible(self) -> list[str]:
         return self._catalogue.unconvertible
@@ -239,6 +240,12 @@ def _shared_path(path: Path, descriptor: int) -> str:
     """One that means the same to the child: /dev/stdin does not, and an unlinked file has only its descriptor."""
     real = os.path.realpath(path)
     return real if os.path.exists(real) else f"/proc/{os.getpid()}/fd/{descriptor}"
+
+
+def _placement(entry: Entry) -> Placement:
+    """Most datasets are one run of plain values, and are read and written without the library."""
+    assert entry.offset is not None
+    return Placement.in_c_order(entry.offset, entry.stored, entry.shape)
 
 
 def _is_damage(error: Exception) -> bool:

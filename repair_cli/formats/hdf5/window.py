@@ -77,6 +77,16 @@ class Window(io.RawIOBase):
         self._position += len(view)
         return len(view)
 
+    def read_at(self, position: int, run: Any) -> None:
+        self.seek(position)
+        if self.readinto(run) < len(run):
+            raise OSError(errno.EIO, "the file was cut short while it was being read")
+
+    def write_at(self, position: int, run: Any) -> None:
+        self.seek(position)
+        self.write(run)
+        self.check()
+
     def truncate(self, size: int | None = None) -> int:
         size = self._position if size is None else size
         try:
