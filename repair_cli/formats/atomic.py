@@ -52,6 +52,12 @@ class Staging:
         if isinstance(error, OSError) and not isinstance(error, BrokenPipeError) and self._staged:
             raise _write_error(list(self._staged.values())[-2:], error) from error
 
+    def add_inputs(self, inputs: Iterable[Path]) -> None:
+        """More files that no target may be, including the targets that are already staged."""
+        self._inputs += inputs
+        for target in self._staged.values():
+            self.check(target)
+
     def check(self, target: PathLike) -> None:
         """Refuse a target now, before the work that would go into it."""
         path, name = Path(target), os.fspath(target)

@@ -1,6 +1,6 @@
 """A saved model, in one file or in shards."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -54,15 +54,20 @@ def open_checkpoint(path: PathLike) -> Iterator[Checkpoint]:
 
 
 @contextmanager
-def checkpoint_at(source: Source) -> Iterator[Checkpoint]:
+def checkpoint_at(source: Source, stand_ins: Mapping[Path, Path] | None = None) -> Iterator[Checkpoint]:
+    """A file in `stand_ins` is read from its restored copy, but keeps its name."""
+
+    def actual(path: Path) -> Path:
+        return (stand_ins or {}).get(path, path)
+
     with ExitStack() as stack:
-        if recognise(source.path, source.label) != "index":
-            file = stack.enter_context(closing(open_file(source.path, source.label)))
+        if recognise(actual(source.path), source.label) != "index":
+            file = stack.enter_context(closing(open_file(actual(source.path), source.label)))
             yield Checkpoint(source, {source.path: file})
             return
-        shards = weight_map(source)
-        paths = shard_paths(source, shards)
-        files = {path: stack.enter_context(closing(open_file(path, str(path)))) for path in paths}
+        shards = weight_map(source, actual(source.path))
+        paths = shard_paths(source, shards, restored=stand_ins or ())
+        files = {path: stack.enter_context(closing(open_file(actual(path), str(path)))) for path in paths}
         checkpoint = Checkpoint(source, files, sharded=True)
         astray = [name for name, shard in shards.items() if checkpoint.homes.get(name) != source.path.parent / shard]
         if astray or sum(len(file.tensors) for file in files.values()) > len(checkpoint.tensors):
@@ -86,8 +91,8 @@ def checkpoint_paths(given: PathLike) -> list[Path]:
     return [*shards, folder / SINGLE_FILE] if path.is_dir() else shards
 
 
-def shard_paths(index: Source, shards: Mapping[str, str]) -> list[Path]:
+def shard_paths(index: Source, shards: Mapping[str, str], restored: Container[Path] = ()) -> list[Path]:
     paths = sorted({index.path.parent / shard for shard in shards.values()})
-    if missing := [path.name for path in paths if not path.is_file()]:
+    if missing := [path.name for path in paths if not path.is_file() and path not in restored]:
         raise FileError(f"{index.label} names shards that are missing: {listing(missing)}; fetch them again")
     return paths

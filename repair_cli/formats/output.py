@@ -54,6 +54,10 @@ class Destination:
         for path in self.targets.values():
             staging.check(path)
 
+    @property
+    def changed(self) -> bool:
+        return bool(self.copies)
+
     def copy(self, path: Path) -> Path:
         """The staged copy of one of the model's files."""
         if path not in self.copies:
@@ -97,12 +101,7 @@ class Draft(WritableStore):
 
     @property
     def changed(self) -> bool:
-        return bool(self._destination.copies)
-
-    @property
-    def notes(self) -> list[str]:
-        """What the user should know of the files that `commit` replaced."""
-        return self._destination.staging.notes
+        return self._destination.changed
 
     def read(self, name: str, index: Index = ()) -> Array:
         return self._open.get(self._home(name), self._model).read(name, index)

@@ -98,12 +98,13 @@ def _names_only_the_single_file(index: Path) -> bool:
     return False
 
 
-def weight_map(index: Source) -> dict[str, str]:
-    """Each tensor's shard, as a name relative to the folder of the index."""
+def weight_map(index: Source, copy: Path | None = None) -> dict[str, str]:
+    """Each tensor's shard, as a name relative to the folder of the index. It is read from `copy`, if given."""
+    content = copy or index.path
     try:
-        if not index.path.name.endswith(INDEX_SUFFIX) or index.path.stat().st_size > INDEX_LIMIT:
+        if not index.path.name.endswith(INDEX_SUFFIX) or content.stat().st_size > INDEX_LIMIT:
             raise ValueError(f"that is a file named *{INDEX_SUFFIX}, of at most 100 MB")
-        shards = dict(json.loads(index.path.read_bytes())["weight_map"])
+        shards = dict(json.loads(content.read_bytes())["weight_map"])
         if not shards or not all(isinstance(shard, str) for shard in shards.values()):
             raise ValueError("its weight_map names no files")
     except (ValueError, KeyError, TypeError, RecursionError) as error:

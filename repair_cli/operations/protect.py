@@ -11,7 +11,7 @@ from repair_cli.errors import FileError, UnsupportedError, operation
 from repair_cli.evidence.parity.file import Header, Member, seal
 from repair_cli.evidence.parity.grid import Grid, sha256
 from repair_cli.evidence.parity.reed_solomon import ReedSolomon
-from repair_cli.evidence.values.scan import Ignored, found_when_protected
+from repair_cli.evidence.values import found_when_protected
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import checkpoint_at, shard_paths
 from repair_cli.formats.containers import recognise
@@ -71,7 +71,7 @@ def _inspected(source: Source) -> list[str]:
             )
         if checkpoint.flaws:
             raise FileError(f"{source.label} is damaged ({checkpoint.flaws[0]}); repair it before protecting it")
-        return found_when_protected(checkpoint, Ignored())
+        return found_when_protected(checkpoint, checkpoint.tensors)
     return []
 
 

@@ -128,7 +128,7 @@ def test_strict_cannot_pass_without_digests(story, refuses, _broken):
 
 def test_a_bug_exits_2_in_one_line(cli, monkeypatch, _broken):
     monkeypatch.delenv("MODEL_REPAIR_DEBUG", raising=False)
-    monkeypatch.setattr("repair_cli.operations.verify.examine", None)
+    monkeypatch.setattr("repair_cli.operations.verify.inquire", None)
     outcome = cli("verify model.safetensors")
     assert (outcome.code, outcome.err.count("\n")) == (2, 1)
 

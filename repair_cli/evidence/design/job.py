@@ -1,12 +1,12 @@
 """What every layer of one repair shares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from repair_cli.evidence.design import causes
 from repair_cli.evidence.design.file import Design, Fingerprint, Layer
-from repair_cli.evidence.values.scan import restore, scan
+from repair_cli.evidence.design.frozen import restore
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.tensors import Store, WritableStore
 from repair_cli.parallel import Executor
@@ -62,16 +62,16 @@ class Job:
         return all(self._as_recorded(result, name) for name in changed)
 
     def without_row_space(self, name: str) -> TensorReport:
-        """Judge a tensor by its digest, by the initial checkpoint, or failing those by a scan."""
+        """Judge a tensor by its digest, and bring it back from the initial checkpoint if it was frozen."""
         if name in self.unchanged:
             return TensorReport(name=name, status=Status.INTACT)
         record = self.design.fingerprints.get(name)
         if record and self.initial and (report := restore(self.model, self.initial, name, record, self.sink)):
             return report
-        report = scan(self.model, name)
-        if record and report.status == Status.UNCHECKED:
-            return replace(report, status=Status.UNREPAIRABLE, damaged_values=1, note=causes.UNCOVERED)
-        return report
+        if record is None:
+            return TensorReport(name=name, status=Status.UNCHECKED)
+        note = self.model.loss(name) or causes.UNCOVERED
+        return TensorReport(name=name, status=Status.UNREPAIRABLE, damaged_values=1, note=note)
 
     def _as_recorded(self, store: Store, name: str) -> bool:
         same = not store.loss(name) and Fingerprint.of(store, name) == self.design.fingerprints[name]

@@ -3,11 +3,14 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from repair_cli.core.decode import Decoder, State
 from repair_cli.core.floats import Array, differs, widen
 from repair_cli.core.independence import design_fault
 from repair_cli.core.misfit import Misfit, likeliest_misfit
 from repair_cli.core.rowspace import RowSpace
+from repair_cli.evidence.damaged_values import DamagedValues
 from repair_cli.evidence.design import causes
 from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Layer
@@ -15,7 +18,6 @@ from repair_cli.evidence.design.job import Job
 from repair_cli.evidence.design.survey import Plan, Refusal, Survey
 from repair_cli.evidence.design.sweep import Stored, Swept, Tally, sweep
 from repair_cli.evidence.design.view import View, read_bias
-from repair_cli.evidence.values.scan import Findings, scan
 from repair_cli.formats.tensors import MISSING_LIMIT, Store
 from repair_cli.report import Status, TensorReport
 
@@ -63,7 +65,8 @@ class LayerRepair:
         if bias is None and layer.bias:
             bias = read_bias(self._source(layer.bias), layer)
         if sums is not None and (bias is not None or not layer.bias):
-            self.sums = sums if bias is None else sums + widen(bias)
+            sums = sums if bias is None else sums + widen(bias)
+            self.sums = sums if np.isfinite(sums).all() else None  # a bias that nothing checks may be NaN
 
     def _decode(self, features: Features, earlier: Plan | None, feeds: bool) -> tuple[Array | None, Array | None]:
         """The sums of the restored weights, and the restored bias, as far as they are known."""
@@ -106,7 +109,7 @@ class LayerRepair:
             return swept.sums if changed else None, None
 
         assert swept.bias is not None and stored.bias is not None
-        findings = Findings(tensor := job.model.tensors[layer.bias])
+        findings = DamagedValues(tensor := job.model.tensors[layer.bias])
         findings.add((), differs(swept.bias, stored.bias).reshape(tensor.shape))
         if job.sink and findings.count:
             job.sink.write(layer.bias, (), swept.bias.reshape(tensor.shape))
@@ -143,9 +146,7 @@ class LayerRepair:
         return self.layer.weight in self.job.design.checks or tally.explained >= max(failed, 1)
 
     def _shows_damage(self, tally: Tally) -> bool:
-        name = self.layer.weight
-        other_signs = name in self.job.design.fingerprints or scan(self.job.model, name).status != Status.UNCHECKED
-        return other_signs or tally.states[State.REPAIRED] > 0
+        return self.layer.weight in self.job.design.fingerprints or tally.states[State.REPAIRED] > 0
 
     def _why_unproven(self, features: Features, tally: Tally) -> str:
         sparse = tally.states[State.ERASED] + tally.states[State.PRUNED] > tally.states[State.UNPROVEN]

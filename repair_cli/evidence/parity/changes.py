@@ -17,7 +17,7 @@ from repair_cli.report import POSITIONS_LISTED, Status, TensorReport
 CHUNK = 1 << 21
 
 
-def hits(before: Path, after: Path, label: str) -> tuple[list[TensorReport], list[str]]:
+def changes(before: Path, after: Path, label: str) -> tuple[list[TensorReport], list[str]]:
     """A report on each tensor of the restored file, and remarks on its other bytes."""
     tensors: list[Tensor] = []
     extents: list[tuple[int, int, int]] = []  # start, stop, tensor

@@ -1,31 +1,24 @@
-"""Restore a model's bytes from its parity. `verify` does the same in a scratch folder."""
+"""Restore a model's bytes from its parity."""
 
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from repair_cli.core.floats import Array
-from repair_cli.errors import FileError, MismatchError, listing
-from repair_cli.evidence.parity.changes import hits
-from repair_cli.evidence.parity.edits import edited_tensors
+from repair_cli.errors import FileError, MismatchError
 from repair_cli.evidence.parity.file import Header, read_parity
 from repair_cli.evidence.parity.grid import Grid, sha256
 from repair_cli.evidence.parity.reed_solomon import ReedSolomon
-from repair_cli.evidence.values.scan import Ignored, file_name, found_when_protected, scan
 from repair_cli.formats.checkpoint import checkpoint_at
-from repair_cli.formats.containers import open_file
 from repair_cli.formats.output import Destination
 from repair_cli.formats.source import INDEX_SUFFIX, PathLike, Source, located
 from repair_cli.formats.unusable import require_not_placeholder
 from repair_cli.parallel import Executor
-from repair_cli.report import OWN_EVIDENCE, Evidence, Progress, Report, Status, TensorReport
-
-DAMAGED_PARITY = "the parity file itself is damaged; run `protect` again once the model is intact"
-TOO_MUCH = "the damage is more than this parity can repair, so the tensors that it hit are not known"
+from repair_cli.report import Progress
 
 
 @dataclass(frozen=True)
@@ -36,61 +29,22 @@ class Protected:
     parity: Source
     header: Header
     sound: bool  # the parity file is
-    ignored: Ignored
 
     @property
     def paths(self) -> list[Path]:
         return [self.source.path, *(self.source.path.parent / member.name for member in self.header.members[1:])]
 
-    def restore(self, destination: Destination, executor: Executor, progress: Progress) -> Report:
-        """Stage whatever files must change. The report is `repaired` only if all then have their SHA-256."""
+    def restore(self, destination: Destination, executor: Executor, progress: Progress) -> list[Path] | None:
+        """Stage whatever files must change. Returns where each file is with its recorded SHA-256, if all can be."""
         progress("checking", 0, 1)
-        changed = [
-            path for path, same in zip(self.paths, self._as_recorded(self.paths, executor), strict=True) if not same
-        ]
-        result: list[Path] | None = self.paths
-        if changed:
-            require_not_placeholder(self.source.path, self.source.label)
-            result = self._corrected(changed, destination, executor, progress)
-        if result is None:
+        as_recorded = self._as_recorded(self.paths, executor)
+        if not (changed := [path for path, same in zip(self.paths, as_recorded, strict=True) if not same]):
+            return self.paths
+        require_not_placeholder(self.source.path, self.source.label)
+        restored = self._corrected(changed, destination, executor, progress)
+        if restored is None:
             self._require_same_model()
-            return self._report(Status.UNREPAIRABLE, self._scanned(), [TOO_MUCH])
-        tensors: list[TensorReport] = []
-        notes, edited = [], []
-        for member, before, after in zip(self.header.members, self.paths, result, strict=True):
-            label = member.name or self.source.label
-            found, remarks = hits(before, after, label)
-            tensors += (replace(tensor, file=file_name(self.source, before)) for tensor in found)
-            notes += [*remarks, *self._found_when_protected(after, label)]
-            edited += edited_tensors(before, after, label)
-        if edited:
-            notes.append(self._edit_note(edited, destination))
-        return self._report(Status.REPAIRED if changed else Status.INTACT, tensors, notes)
-
-    def _found_when_protected(self, path: Path, label: str) -> list[str]:
-        with suppress(FileError), closing(open_file(path, label)) as file:  # an index of shards holds no tensors
-            return found_when_protected(file, self.ignored)
-        return []
-
-    def _edit_note(self, edited: Sequence[str], destination: Destination) -> str:
-        """An edit may be undone in a copy, but never in place, where the work would be lost."""
-        finding = f"the change to {listing(edited, most=3)} looks like an edit, such as retraining, and not like damage"
-        if destination.in_place:
-            raise MismatchError(
-                f"{self.source.label}: {finding}, and --in-place would undo it; "
-                "run `protect` again to keep it, or use -o to get the old model back"
-            )
-        return f"{finding}; `repair -o` gives the old model, and a new `protect` keeps the edit"
-
-    def _report(self, status: Status, tensors: Sequence[TensorReport], notes: list[str]) -> Report:
-        return Report(
-            status=status,
-            bit_identical=status != Status.UNREPAIRABLE,
-            tensors=tuple(tensors),
-            parity_damaged=not self.sound,
-            evidence=(*OWN_EVIDENCE, Evidence.PARITY),
-            notes=tuple(notes if self.sound else [*notes, DAMAGED_PARITY]),
-        )
+        return restored
 
     def _as_recorded(self, paths: Sequence[Path], executor: Executor) -> list[bool]:
         sizes = [path.exists() and path.stat().st_size for path in paths]
@@ -140,15 +94,9 @@ class Protected:
                 "wholly overwritten; give the parity that `protect` made for it"
             )
 
-    def _scanned(self) -> list[TensorReport]:
-        with suppress(FileError, MismatchError), checkpoint_at(self.source) as model:
-            scanned = (self.ignored.exempt(scan(model, name), model) for name in model.tensors)
-            return [replace(tensor, file=file_name(self.source, model.homes[tensor.name])) for tensor in scanned]
-        return []
-
 
 @contextmanager
-def open_protected(source: Source, parity: PathLike, ignored: Ignored) -> Iterator[Protected]:
+def open_protected(source: Source, parity: PathLike) -> Iterator[Protected]:
     with located(parity) as parity_source:
         header, sound = read_parity(parity_source)
         # An index is small enough to be restored from nothing, over whichever file was named in its place.
@@ -157,7 +105,7 @@ def open_protected(source: Source, parity: PathLike, ignored: Ignored) -> Iterat
                 f"{parity_source.label} is for a sharded model, and so for another model than {source.label} alone; "
                 "name the folder or its index"
             )
-        yield Protected(source, parity_source, header, sound, ignored)
+        yield Protected(source, parity_source, header, sound)
 
 
 def _correct(shared: tuple[ReedSolomon, Grid, Grid], columns: range) -> tuple[Array, list[int]] | None:

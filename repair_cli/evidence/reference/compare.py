@@ -6,7 +6,7 @@ import numpy as np
 
 from repair_cli.core.floats import Array, DType, differs, is_weight_type, smallest_normal, widen, within_rounding
 from repair_cli.errors import MismatchError, listing
-from repair_cli.evidence.values.scan import Findings, scan
+from repair_cli.evidence.damaged_values import DamagedValues, cut_short
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.tensors import Tensor
 from repair_cli.report import Status, TensorReport
@@ -50,10 +50,10 @@ def differing_metadata(model: Checkpoint, reference: Checkpoint) -> set[str]:
 def compare(model: Checkpoint, reference: Checkpoint, name: str, allowed: float) -> tuple[TensorReport, bool]:
     """The verdict, and whether the tensors are equal bit for bit. Differences up to `allowed` also pass."""
     tensor, clean = model.tensors[name], reference.tensors[name]
-    findings, identical = Findings(tensor), True
+    damaged, identical = DamagedValues(tensor), True
     if _form(tensor) != _form(clean):
         ours, theirs = (f"{kind} {list(shape)}" for kind, shape in (_form(tensor), _form(clean)))
-        return findings.report(Status.DAMAGED, f"is {ours}, but {theirs} in the reference"), False
+        return damaged.report(Status.UNREPAIRABLE, f"is {ours}, but {theirs} in the reference"), False
     for index in () if tensor.missing or clean.missing else tensor.pieces():
         values, original = model.read(name, index), reference.read(name, index)
         changed = differs(values, original)
@@ -61,14 +61,14 @@ def compare(model: Checkpoint, reference: Checkpoint, name: str, allowed: float)
             identical = False
             if is_weight_type(tensor.dtype):
                 changed &= ~_close(widen(values), widen(original), tensor.dtype, allowed)
-            findings.add(index, changed)
+            damaged.add(index, changed)
     if reference.loss(name):
         reference.require_whole()
     if tensor.missing:
-        return scan(model, name), False
-    if findings.count or model.loss(name):
-        return findings.report(Status.DAMAGED, model.loss(name) or "differs from the reference"), False
-    return findings.report(Status.INTACT), identical
+        return cut_short(model, name), False
+    if damaged.count or model.loss(name):
+        return damaged.report(Status.UNREPAIRABLE, model.loss(name) or "differs from the reference"), False
+    return damaged.report(Status.INTACT), identical
 
 
 def _close(values: Array, original: Array, dtype: DType, allowed: float) -> Array:

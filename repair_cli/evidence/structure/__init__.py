@@ -1,1 +1,45 @@
-"""x"""
+"""The files' own structure: bytes too many, flaws that touch no value, and a model with no weights."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from repair_cli.evidence.findings import Findings
+from repair_cli.evidence.kind import EvidenceKind
+from repair_cli.evidence.structure.surplus import Surplus, remove, surpluses
+from repair_cli.evidence.subject import Subject
+from repair_cli.report import Evidence, Status
+
+NO_WEIGHTS = "it holds no weights: there is no tensor, or every one is empty; save or fetch the model again"
+
+
+class StructureEvidence(EvidenceKind):
+    name = Evidence.STRUCTURE
+
+    def applies(self, subject: Subject, so_far: Findings) -> bool:
+        return not so_far.bytes_recorded
+
+    def examine(self, subject: Subject, so_far: Findings) -> Findings:
+        return _judged(subject, surpluses(subject.model, so_far.tensors.values()))
+
+    def restore(self, subject: Subject, so_far: Findings) -> Findings:
+        """Committing the draft is what mends the flaws and cuts off the ends."""
+        model, draft = subject.model, subject.draft
+        found = surpluses(model, so_far.tensors.values())
+        findings = _judged(subject, found)
+        if findings.files == Status.UNREPAIRABLE:
+            return findings
+        reports = [so_far.of(name) for name in model.tensors]
+        removals = [remove(surplus, model, reports, draft) for surplus in found]
+        return replace(findings, remedies=(*(f"mended: {flaw}" for flaw in model.flaws), *removals))
+
+
+def _judged(subject: Subject, found: Sequence[Surplus]) -> Findings:
+    model = subject.model
+    faults = (*model.flaws, *(surplus.finding for surplus in found))
+    if not any(tensor.size for tensor in model.tensors.values()):
+        return Findings(files=Status.UNREPAIRABLE, faults=(NO_WEIGHTS, *faults))
+    if not any(surplus.doubtful for surplus in found):
+        return Findings(files=Status.REPAIRED if faults else Status.INTACT, faults=faults)
+    if subject.request.guess:
+        return Findings(files=Status.APPROXIMATE, faults=faults)
+    return Findings(files=Status.UNREPAIRABLE, faults=faults, has_guess=True)

@@ -1,0 +1,73 @@
+"""What a kind of evidence finds, and how the findings of several add up."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from repair_cli.report import Evidence, Status, TensorReport, worst
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """Statuses say what a repair makes of something, also under `verify`: `repaired` is damage that can be undone."""
+
+    tensors: Mapping[str, TensorReport] = field(default_factory=dict)  # only those that it has a say on
+    files: Status = Status.INTACT  # of all that is in no one tensor
+
+    # Sentences for people.
+    notes: tuple[str, ...] = ()
+    faults: tuple[str, ...] = ()  # of the files; shown unless they are mended
+    remedies: tuple[str, ...] = ()  # shown in their place once they are
+    has_guess: bool = False  # that would mend the faults
+
+    # Against a record of the original, or None without one.
+    identical: bool | None = None  # as the model came
+    identical_once_restored: bool | None = None
+    bytes_recorded: bool = False  # the record is of whole files, so it leaves no question about their structure
+
+    can_restore: bool = False  # so that what stays `unrepairable` is known to be
+    parity_damaged: bool | None = None
+    metadata_differs: bool | None = None
+    evidence: tuple[Evidence, ...] = ()
+
+    @property
+    def status(self) -> Status:
+        return worst([self.files, *(tensor.status for tensor in self.tensors.values())])
+
+    @property
+    def bytes_differ(self) -> bool:
+        """The files are not the recorded ones. That is damage, and no look at the values can add to it."""
+        return self.bytes_recorded and not self.identical
+
+    def of(self, name: str) -> TensorReport:
+        return self.tensors.get(name) or TensorReport(name=name, status=Status.UNCHECKED)
+
+    def followed_by(self, later: "Findings") -> "Findings":
+        """A later kind has seen these findings, and reports on a tensor only where it knows better."""
+        return Findings(
+            tensors={**self.tensors, **later.tensors},
+            files=worst([self.files, later.files]),
+            notes=self.notes + later.notes,
+            faults=self.faults + later.faults,
+            remedies=self.remedies + later.remedies,
+            has_guess=self.has_guess or later.has_guess,
+            identical=_both(self.identical, later.identical),
+            identical_once_restored=_both(self.identical_once_restored, later.identical_once_restored),
+            bytes_recorded=self.bytes_recorded or later.bytes_recorded,
+            can_restore=self.can_restore or later.can_restore,
+            parity_damaged=_both(self.parity_damaged, later.parity_damaged),
+            metadata_differs=_both(self.metadata_differs, later.metadata_differs),
+            evidence=self.evidence + later.evidence,
+        )
+
+
+def by_name(tensors: Iterable[TensorReport]) -> dict[str, TensorReport]:
+    return {tensor.name: tensor for tensor in tensors}
+
+
+def placed(tensor: TensorReport, file: str) -> TensorReport:
+    return tensor if tensor.file else replace(tensor, file=file)
+
+
+def _both(first: bool | None, second: bool | None) -> bool | None:
+    """None has no say."""
+    return second if first is None else first and second is not False

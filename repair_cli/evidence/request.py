@@ -1,0 +1,42 @@
+"""What the user asked of `verify` or `repair`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from repair_cli.formats.source import PathLike
+from repair_cli.report import Progress, silent
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The options of both operations, which mean what they do there."""
+
+    model: PathLike
+    repairs: bool = False
+    output: PathLike | None = None  # None when repairing in place
+    design: PathLike | None = None
+    parity: PathLike | None = None
+    reference: PathLike | None = None
+    init: PathLike | None = None
+    solver: str = "auto"
+    partial: bool = False
+    guess: bool = False
+    strict: bool = False
+    fail_unchecked: bool = False
+    ignore: tuple[str, ...] = ()
+    jobs: int | None = None
+    scheduler: str | None = None
+    progress: Progress = silent
+
+    def ignores(self, name: str) -> bool:
+        """Whether this tensor is exempt from what its values alone suggest."""
+        return any(matches(name, glob) for glob in self.ignore)
+
+
+def matches(name: str, glob: str) -> bool:
+    return name == glob or fnmatchcase(name, glob)
+
+
+def as_globs(given: str | Iterable[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)
