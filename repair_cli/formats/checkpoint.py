@@ -14,6 +14,7 @@ from repair_cli.formats.tensors import Index, Store, TensorFile
 class Checkpoint(Store):
     def __init__(self, source: Source, files: Mapping[Path, TensorFile], sharded: bool = False) -> None:
         self.source, self.files, self.sharded = source, files, sharded
+        self.parts = [] if sharded else [path for path in files if path != source.path]
         self.label = source.label
         self.homes = {name: path for path, file in files.items() for name in file.tensors}
         self.tensors = {name: files[path].tensors[name] for name, path in self.homes.items()}
@@ -63,11 +64,15 @@ def checkpoint_at(source: Source, stand_ins: Mapping[Path, Path] | None = None) 
     with ExitStack() as stack:
         if recognise(actual(source.path), source.label) != "index":
             file = stack.enter_context(closing(open_file(actual(source.path), source.label)))
-            yield Checkpoint(source, {source.path: file})
+            file.label = source.label
+            parts = {path: stack.enter_context(closing(part)) for path, part in file.parts().items()}
+            yield Checkpoint(source, {source.path: file, **parts})
             return
         shards = weight_map(source, actual(source.path))
         paths = shard_paths(source, shards, restored=stand_ins or ())
         files = {path: stack.enter_context(closing(open_file(actual(path), str(path)))) for path in paths}
+        for path, file in files.items():
+            file.label = str(path)
         checkpoint = Checkpoint(source, files, sharded=True)
         astray = [name for name, shard in shards.items() if checkpoint.homes.get(name) != source.path.parent / shard]
         if astray or sum(len(file.tensors) for file in files.values()) > len(checkpoint.tensors):

@@ -32,7 +32,10 @@ def save(staging: Staging, target: PathLike, arrays: Mapping[str, Array], metada
 class Destination:
     """Where each file of a model goes. Without a `target` it goes back in place."""
 
-    def __init__(self, staging: Staging, source: Source, shards: Sequence[Path], target: PathLike | None) -> None:
+    def __init__(
+        self, staging: Staging, source: Source, shards: Sequence[Path], target: PathLike | None, beside: bool = False
+    ) -> None:
+        """With `beside`, `target` names the main file, and the others go beside it."""
         self.staging, self.in_place = staging, target is None
         self.copies: dict[Path, Path] = {}
         self.targets: dict[Path, PathLike]
@@ -44,10 +47,12 @@ class Destination:
             return
         self.targets = {source.path: target}
         if shards:
-            index = Path(target) if str(target).endswith(INDEX_SUFFIX) else Path(target, source.path.name)
+            index = Path(target) if beside or str(target).endswith(INDEX_SUFFIX) else Path(target, source.path.name)
             if str(target) == STREAM or (index.parent.exists() and not index.parent.is_dir()):
                 raise UsageError(f"{source.label} is sharded; give -o a folder")
             self.targets = {path: index.parent / path.relative_to(source.path.parent) for path in shards}
+            if beside and (taken := [str(to) for at, to in self.targets.items() if to.exists() and to.samefile(at)]):
+                raise UsageError(f"the output would replace the input's {listing(taken)}; give -o another folder")
             self.targets[source.path] = index  # last, so that it never names shards that are not yet there
             for path in self.targets.values():
                 staging.folder(Path(path).parent)
@@ -86,7 +91,10 @@ class Draft(WritableStore):
         self._open: dict[Path, TensorFile] = {}
         one_file = target is not None and (str(target) == STREAM or named_format(target))
         shards = list(model.files) if model.sharded and not one_file else []
-        self._destination = Destination(staging, model.source, shards, target)
+        beside = target is not None and bool(model.parts) and named_format(target) == model.format
+        if model.parts and (beside or not one_file or str(target) == STREAM):
+            shards = model.parts
+        self._destination = Destination(staging, model.source, shards, target, beside)
         staging.close_if_in_the_way(file.close for file in model.files.values())
         self._format = model.format if target is None or shards else format_for(target, model)
         self._converts = self._format != model.format or (model.sharded and not shards)
@@ -123,6 +131,7 @@ class Draft(WritableStore):
             for path, file in self._model.files.items():
                 if file.trailing or file.flaws or (file.being_written and not self._destination.in_place):
                     self._file(path)  # opening it to write mends all these
+            self._update_checksums()
         while self._open:
             self._open.popitem()[1].close()
         self._destination.commit()
@@ -132,6 +141,13 @@ class Draft(WritableStore):
         while self._open:
             self._open.popitem()[1].discard()
 
+    def _update_checksums(self) -> None:
+        main = self._model.source.path
+        for part in self._model.parts:
+            if part in self._open and self._model.files[main].keeps_checksum_of(part):
+                self._open.pop(part).close()
+                self._file(main).update_checksum(part, self._destination.copies[part])
+
     def _home(self, name: str) -> Path:
         return self._model.source.path if self._converts else self._model.homes[name]
 
@@ -140,7 +156,7 @@ class Draft(WritableStore):
             return self._open[home]
         model, destination = self._model, self._destination
         if not self._converts:
-            return self._open.setdefault(home, open_file(destination.copy(home), model.label, writable=True))
+            return self._open.setdefault(home, model.files[home].open_copy(destination.copy(home)))
         path = destination.copies[home] = destination.staging.reserve(destination.targets[home])
         CONTAINERS[self._format].file_class.create(path, model.tensors.values(), model.first.metadata)
         file = self._open[home] = open_file(path, model.label, writable=True)

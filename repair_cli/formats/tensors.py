@@ -101,6 +101,7 @@ class TensorFile(WritableStore):
     """One file of tensors, in any container. Writing changes values and their checksums, and nothing else."""
 
     format: str
+    label = "the model"  # its name in messages; a checkpoint sets it
     trailing = 0  # bytes after the last tensor
     flaws: tuple[str, ...] = ()  # of its structure, in words; they touch no value, and opening it to write mends them
     being_written = False  # another program has marked it as open, and a copy must not keep that mark
@@ -135,6 +136,24 @@ class TensorFile(WritableStore):
     def discard(self) -> None:
         """Close a file that will be thrown away, without finishing what was written to it."""
         self.close()
+
+    def open_copy(self, path: Path) -> "TensorFile":
+        """This same file, opened to write on its staged copy. That lies in another folder, without the parts."""
+        return type(self)(path, self.label, writable=True)
+
+    def parts(self) -> Mapping[Path, "TensorFile"]:
+        """The other files that hold this model's tensors, each with its own. They lie in or below this file's folder.
+
+        A checkpoint asks once, and closes them.
+        """
+        return {}
+
+    def keeps_checksum_of(self, part: Path) -> bool:
+        return False
+
+    def update_checksum(self, part: Path, copy: Path) -> None:
+        """Called on the copy of a file that `keeps_checksum_of` a part, once that part's changed `copy` is closed."""
+        raise NotImplementedError
 
     def extents(self, name: str) -> list[range]:
         """The bytes of the file that hold this tensor."""
