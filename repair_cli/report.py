@@ -83,7 +83,7 @@ class Report:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outlook:
+class Repairability:
     """How well a design protects one tensor."""
 
     name: str
@@ -97,7 +97,7 @@ class Outlook:
 @dataclass(frozen=True, kw_only=True)
 class DesignReport:
     samples: int
-    tensors: tuple[Outlook, ...]
+    tensors: tuple[Repairability, ...]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,23 +4,21 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
-from repair_cli.core.floats import Array, widen
-from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.floats import Array
 from repair_cli.errors import operation
-from repair_cli.evidence.design.features import Activation
 from repair_cli.evidence.design.file import write_design
-from repair_cli.evidence.design.outlook import outlook
+from repair_cli.evidence.design.from_training import design_of
+from repair_cli.evidence.design.repairability import of_trained_model
 from repair_cli.formats.atomic import Staging
-from repair_cli.formats.data import VALUE_LIMIT, open_data
+from repair_cli.formats.data import open_data
 from repair_cli.formats.output import format_for, save
 from repair_cli.formats.source import STREAM, PathLike
 from repair_cli.options import require
-from repair_cli.report import Outlook, Progress, TrainReport, silent
-from repair_cli.training.fit import Trained, fit
+from repair_cli.report import Progress, TrainReport, silent
+from repair_cli.training.fit import fit
 from repair_cli.training.objective import Objective
 from repair_cli.training.recipe import Recipe
+from repair_cli.training.synthetic import gaussian_data
 
 DEFAULT_WIDTH = 1024
 
@@ -57,34 +55,35 @@ def train(
     require(os.path.realpath(output) != os.path.realpath(design), "-o and --design must be different files")
     closed_form = loss == "squared" and kind != "network" and learning_rate is None
     recipe = Recipe(
-        kind,
-        method or ("min-norm" if closed_form else "gd"),
-        loss,
-        activation,
-        tuple(widths) or (() if kind == "linear" else (DEFAULT_WIDTH,)),
-        joint,
-        centred,
-        dtype,
-        seed,
-        steps,
-        batch_size,
-        learning_rate,
+        kind=kind,
+        method=method or ("min-norm" if closed_form else "gd"),
+        loss=loss,
+        activation=activation,
+        widths=tuple(widths) or (() if kind == "linear" else (DEFAULT_WIDTH,)),
+        joint=joint,
+        centred=centred,
+        dtype=dtype,
+        seed=seed,
+        steps=steps,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
     )
     with Staging([Path(data)] if data else []) as staging:
         for target in (output, design):
             staging.check(target)
             format_for(target)
-        inputs, responses = _made_up(*synthetic, recipe) if synthetic else _read(data or "", x_key, y_key)
+        inputs, responses = gaussian_data(*synthetic, recipe) if synthetic else _read(data or "", x_key, y_key)
         objective = Objective.of(loss, responses)
         trained = fit(inputs, objective, recipe, progress)
-        outlooks = _outlooks(trained, Activation(activation, centred))
+        built = design_of(trained)
+        repairability = of_trained_model(built, trained.tensors)
         classes = {} if objective.classes is None else {"classes": str(objective.classes.astype(int).tolist())}
-        write_design(staging, design, trained.design)
+        write_design(staging, design, built)
         save(staging, output, trained.tensors, classes)
         staging.commit()
     return TrainReport(
-        samples=len(trained.design.inputs),
-        tensors=outlooks,
+        samples=len(trained.inputs),
+        tensors=repairability,
         loss=objective.value(trained.scores),
         accuracy=objective.accuracy(trained.scores),
     )
@@ -94,23 +93,3 @@ def _read(data: PathLike, x_key: str | None, y_key: str | None) -> tuple[Array, 
     with open_data(data) as file:
         inputs = file.inputs(x_key)
         return inputs, file.responses(y_key, len(inputs))
-
-
-def _made_up(samples: int, features: int, recipe: Recipe) -> tuple[Array, Array]:
-    fits = min(samples, features) >= 1 and samples * features <= VALUE_LIMIT
-    require(fits, f"--synthetic needs at least 1x1, and at most {VALUE_LIMIT:,} values")
-    rng = np.random.default_rng([recipe.seed, 2])
-    inputs, responses = (rng.standard_normal((samples, features), np.float32), rng.standard_normal((samples, 1)))
-    return inputs, (responses > 0).astype(int) if recipe.loss in ("logistic", "hinge") else responses
-
-
-def _outlooks(trained: Trained, activation: Activation) -> tuple[Outlook, ...]:
-    inputs, outlooks = widen(trained.design.inputs), []
-    for layer in trained.design.layers:
-        weights = trained.tensors[layer.weight]
-        if layer.fit == "frozen":
-            outlooks.append(Outlook(name=layer.weight, repair="exact", capacity=1.0, note="comes back from the seed"))
-        else:
-            outlooks.append(outlook(layer.weight, str(layer.fit), RowSpace.of(inputs), len(weights), weights.dtype))
-        inputs = activation(inputs @ widen(weights).T)
-    return tuple(outlooks)

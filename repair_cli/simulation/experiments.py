@@ -9,11 +9,12 @@ from functools import cache
 import numpy as np
 
 from repair_cli.core.damage import Damage
+from repair_cli.corruption.tensor import damage_tensor
+from repair_cli.evidence.design.from_training import design_of
 from repair_cli.evidence.design.initial import redraw
 from repair_cli.evidence.design.job import Job
 from repair_cli.evidence.design.loop import mend
 from repair_cli.formats.tensors import MemoryStore
-from repair_cli.operations.corrupt import damage_tensor
 from repair_cli.training.fit import fit
 from repair_cli.training.objective import Objective
 from repair_cli.training.recipe import Recipe
@@ -94,11 +95,12 @@ class Trial:
             steps=200,
         )
         self.trained = fit(inputs, Objective.of("squared", rng.standard_normal((setting.samples, 1))), recipe)
-        self._initial = cache(lambda: redraw(self.trained.design))
+        self.design = design_of(self.trained)
+        self._initial = cache(lambda: redraw(self.design))
 
     def attempt(self, fraction: float, solver: str) -> Result:
         """Judged against the true weights, never by the verdict. Every solver meets the same damage."""
-        truth, design = self.trained.tensors, self.trained.design
+        truth, design = self.trained.tensors, self.design
         names = [layer.weight for layer in design.layers if layer.fit != "frozen"]
         damaged = MemoryStore(truth | {name: truth[name].copy() for name in names})
         for name in names:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from repair_cli.core.activation import Activation
 from repair_cli.core.floats import Array
-from repair_cli.evidence.design.features import Activation
 from repair_cli.report import Progress
 from repair_cli.training.linear import batches, curvature
 from repair_cli.training.objective import Objective

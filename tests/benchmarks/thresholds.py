@@ -6,11 +6,12 @@ from repair_cli.core.capacity import capacity
 from repair_cli.core.damage import Damage
 from repair_cli.core.floats import named_type
 from repair_cli.core.rowspace import RowSpace
+from repair_cli.corruption.tensor import damage_tensor
+from repair_cli.evidence.design.from_training import design_of
 from repair_cli.evidence.design.initial import redraw
 from repair_cli.evidence.design.job import Job
 from repair_cli.evidence.design.loop import mend
 from repair_cli.formats.tensors import MemoryStore
-from repair_cli.operations.corrupt import damage_tensor
 from repair_cli.parallel import executor_for
 from repair_cli.training.fit import fit
 from repair_cli.training.objective import Objective
@@ -38,6 +39,7 @@ def threshold(case, seed):
     x = DESIGNS[design](rng)
     network = {"kind": "network", "method": "gd", "widths": (400,), "steps": 200} if "network" in design else {}
     trained = fit(x, Objective.of("squared", rng.normal(size=(len(x), 1))), Recipe(dtype=dtype, seed=seed, **network))
+    recorded = design_of(trained)
     size = float(next(iter(trained.tensors.values())).astype(float).std())
     kind = {"noise": "normal", "mean": 0, "scale": size} if noise == "own size" else {"noise": noise}
     low, high = 0.0, 1.0
@@ -47,7 +49,7 @@ def threshold(case, seed):
         for store in (damaged, repaired):
             for name in trained.tensors:
                 damage_tensor(store, store, name, Damage(fraction, **kind), seed)
-        mend(Job(damaged, trained.design, lambda: redraw(trained.design), sink=repaired, solver=solver))
+        mend(Job(damaged, recorded, lambda: redraw(recorded), sink=repaired, solver=solver))
         with np.errstate(all="ignore"):
             exact = all(
                 relative_error(repaired.arrays[k], v) <= 8 * rounding(v.dtype) for k, v in trained.tensors.items()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from repair_cli import ModelRepairError, options
-from repair_cli.evidence.design.features import Activation
+from repair_cli.core.activation import Activation
 from repair_cli.evidence.design.file import Layer, read_design
 from repair_cli.evidence.design.initial import draw
 from repair_cli.report import silent

@@ -4,29 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from repair_cli.core.floats import Array, rms
-
-_RELU_MEAN = 1 / np.sqrt(2 * np.pi)  # of a standard normal
-
-
-@dataclass(frozen=True)
-class Activation:
-    name: str = "tanh"
-    # Subtract the features' population mean. A sample's sums over random units are Gaussian, so for tanh that
-    # mean is zero, and for ReLU it is their rms over sqrt(2 pi), which needs no state beside the weights.
-    centred: bool = False
-
-    def __call__(self, sums: Array) -> Array:
-        if self.name == "tanh":
-            return np.tanh(sums)
-        return np.maximum(sums, 0) - (rms(sums) * _RELU_MEAN if self.centred else 0)
-
-    def backward(self, sums: Array, slope: Array) -> Array:
-        """The derivative by the sums, from that by the features."""
-        if self.name == "tanh":
-            return slope * (1 - np.tanh(sums) ** 2)
-        through_mean = slope.mean(axis=1, keepdims=True) * _RELU_MEAN / (rms(sums) + 1e-300) if self.centred else 0
-        return slope * (sums > 0) - through_mean * sums
+from repair_cli.core.floats import Array
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,25 @@
 """Initial weights: drawn again from a seed, or read from the checkpoint that training began with."""
 
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 
-import numpy as np
-
+from repair_cli.core.seeded_weights import seeded_weights
 from repair_cli.errors import MismatchError
 from repair_cli.evidence.design.file import Design, Layer, combined_digest
+from repair_cli.evidence.design.view import chain
+from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.formats.source import PathLike
 from repair_cli.formats.tensors import MemoryStore, Store
+from repair_cli.options import require
 
 
 def draw(seed: int, layers: Sequence[Layer], shapes: Mapping[str, tuple[int, ...]]) -> MemoryStore:
-    """NumPy has frozen the stream of RandomState. Rounding to float32 hides a platform's last bit of `log`."""
+    """The initial weights of those layers that started from the seed."""
     return MemoryStore(
         {
-            layer.weight: np.random.RandomState([seed, depth])
-            .normal(0, layer.spread, shapes[layer.weight])
-            .astype("f4")
+            layer.weight: seeded_weights(seed, depth, layer.spread, shapes[layer.weight])
             for depth, layer in enumerate(layers)
             if layer.start == "seed" and layer.spread is not None
         }
@@ -37,3 +41,24 @@ def redraw(design: Design) -> Store | None:
 def initial_digest(initial: Store, layers: Sequence[Layer]) -> str:
     names = [name for layer in layers for name in layer.names]
     return combined_digest(initial, [name for name in names if name in initial.tensors])
+
+
+def with_initial_weights(design: Design, initial: Checkpoint, clean: Checkpoint | None, output: PathLike) -> Design:
+    """The design, to be written at `output`, with a reference to the checkpoint that training began with."""
+    require(not initial.source.piped, "--init needs a file, since the design refers to it by its path")
+    initial.require_whole()
+    if clean is None:
+        chain(initial, design.layers, design.inputs.shape[1], initial.label)
+    # A new head on a pretrained model is not in the initial checkpoint, and may have started at zero.
+    layers = tuple(
+        replace(layer, start="file") if layer.weight in initial.tensors else layer for layer in design.layers
+    )
+    for name in (name for layer in layers for name in layer.names if name in saved):
+        if clean and name in clean.tensors and clean.tensors[name].shape != saved[name].shape:
+            raise MismatchError(
+                f"{name} has another shape in {initial.label}; give the checkpoint that training began with"
+            )
+    # Folders are resolved but the file is not: in a cache it is a link to a nameless blob.
+    source = initial.source.path
+    path = os.path.relpath(Path(os.path.realpath(source.parent), source.name), os.path.realpath(Path(output).parent))
+    return replace(design, layers=layers, init_path=Path(path).as_posix(), init_digest=initial_digest(initial, layers))

@@ -6,9 +6,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from repair_cli.core.activation import Activation
 from repair_cli.core.floats import epsilon, widen
 from repair_cli.errors import MismatchError
-from repair_cli.evidence.design.features import Activation, Features
+from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Layer
 from repair_cli.evidence.design.job import Job
 from repair_cli.evidence.design.layer import LayerRepair

@@ -1,0 +1,24 @@
+"""Which tensors to damage."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+from repair_cli.core.floats import is_weight_type
+from repair_cli.errors import listing
+from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.options import require
+
+
+def select_tensors(model: Checkpoint, patterns: Sequence[str]) -> list[str]:
+    """The float tensors that match any of these globs; all of them if there is none."""
+    weights = [name for name, tensor in model.tensors.items() if is_weight_type(tensor.dtype) and tensor.size]
+    require(weights, f"{model.label} has no float64, float32, float16 or bfloat16 tensor to damage")
+    matched = {p: [name for name in weights if name == p or fnmatchcase(name, p)] for p in patterns or ["*"]}
+    for pattern, names in matched.items():
+        require(names, f"--tensor {pattern} matches no float tensor; the model has {listing(weights)}")
+    chosen = set().union(*matched.values())
+    once: dict[str, str] = {}  # values that have several names are damaged under the first that was chosen
+    for name in weights:
+        if name in chosen:
+            once.setdefault(model.tensors[name].alias_of or name, name)
+    return list(once.values())
