@@ -53,8 +53,8 @@ def with_initial_weights(design: Design, initial: Checkpoint, clean: Checkpoint 
     layers = tuple(
         replace(layer, start="file") if layer.weight in initial.tensors else layer for layer in design.layers
     )
-    for name in (name for layer in layers for name in layer.names if name in saved):
-        if clean and name in clean.tensors and clean.tensors[name].shape != saved[name].shape:
+    for name in (name for layer in layers for name in layer.names if name in initial.tensors):
+        if clean and name in clean.tensors and clean.tensors[name].shape != initial.tensors[name].shape:
             raise MismatchError(
                 f"{name} has another shape in {initial.label}; give the checkpoint that training began with"
             )
