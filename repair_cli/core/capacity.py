@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from repair_cli.core.block import Block
-from repair_cli.core.chance import convincing
 from repair_cli.core.floats import Array, DType, cast, epsilon, rms, widen
 from repair_cli.core.proof import prove
+from repair_cli.core.proof.chance import convincing
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.solvers import SOLVERS, Stage
 from repair_cli.core.tolerance import Tolerance

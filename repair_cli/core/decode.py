@@ -1,40 +1,33 @@
-"""Take a block of units through the stages, from the cheapest to the dearest, until each is proven."""
+"""Take a block of units through the stages, from the cheapest to the dearest, until each is proven.
+
+This module decides what is tried on which unit, and keeps the `Outcome`. What counts as proven is decided by
+`core.proof` and `core.verdict`.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 
 import numpy as np
 
 from repair_cli.core.block import Block
 from repair_cli.core.checks import matches
 from repair_cli.core.floats import Array, count, rms, widen
-from repair_cli.core.proof import Proof, prove, screen
-from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.proof import Proof, prove
+from repair_cli.core.proof.screening import screen
 from repair_cli.core.solvers import SOLVERS, Stage
-from repair_cli.core.tolerance import Tolerance
+from repair_cli.core.verdict import Code, State, Units, Verdict, judge
+
+__all__ = ["PATIENCE", "Code", "Decoder", "Outcome", "State", "Units", "decode"]
 
 CACHED = 1 << 17  # values worked on together: a few float64 copies stay in the cache
+FEWEST_TOGETHER = 32  # units to solve at once however wide they are, so that they share the matrix products
 PATIENCE = 2  # units that may defeat every stage before the rest of a block is left untried
 
-
-class State(IntEnum):
-    INTACT = 0
-    REPAIRED = 1
-    UNTRIED = 2
-    UNPROVEN = 3
-    ERASED = 4  # too few values are left to try
-    OTHER_CODEWORD = 5  # in the row space, but not the unit that the check numbers describe
-    PRUNED = 6  # its zeros are just the smallest weights, so they are no accident
-
-
-@dataclass(frozen=True)
-class Code:
-    """What the clean units of a layer look like."""
-
-    space: RowSpace
-    tolerance: Tolerance
+# How near the linear program comes to the fit when it succeeds. All are empirical.
+PROGRAM_ACCURACY = 1e-3  # of the unit's rms
+PROGRAM_NOISE = 32  # rounding steps and drifts: it passes through `rank` noisy values, where the fit averages many
+PROGRAM_FLOOR = 1e-5  # of the median value, to which the program is scaled; HiGHS works to 1e-7 of that
 
 
 @dataclass(frozen=True)
@@ -45,21 +38,14 @@ class Decoder:
 
 
 @dataclass(frozen=True)
-class Units:
-    weights: Array  # (units, p), as stored
-    offset: Array | None = None
-    checks: Array | None = None  # (units, 2)
-
-
-@dataclass
 class Outcome:
-    """Each array has one entry or row for each unit."""
+    """What became of each unit. `decode` writes a unit's rows when it has a verdict on it."""
 
-    state: Array
-    drift: Array
+    state: Array  # (units,) of `State`
+    drift: Array  # (units,)
     damaged: Array  # (units, p)
     weights: Array  # (units, p) in float64, with the damaged values of proven units restored
-    stages: Counter[str] = field(default_factory=Counter)
+    stages: Counter[str] = field(default_factory=Counter)  # how many units each stage repaired
 
     @property
     def proven(self) -> Array:
@@ -71,120 +57,115 @@ class Outcome:
 
 
 def decode(decoder: Decoder, units: Units) -> Outcome:
+    """Prove each unit intact, repair it, or say why neither could be done."""
     weights = widen(units.weights)
+    units = Units(weights, None if units.offset is None else widen(units.offset), units.checks)
+    # The outcome shares these weights, so that a block is held once. Only those of proven units change.
     outcome = Outcome(
-        np.full(len(weights), State.UNTRIED), np.zeros(len(weights)), np.zeros(weights.shape, bool), weights
+        state=np.full(len(weights), State.UNTRIED),
+        drift=np.zeros(len(weights)),
+        damaged=np.zeros(weights.shape, bool),
+        weights=weights,
     )
     with np.errstate(all="ignore"):  # damage brings every kind of overflow, and the proof rejects what it spoils
         for code in decoder.codes:
-            _Attempt(code, units, outcome).run(decoder)
+            _Pass(decoder, code, units, outcome).run()
     return outcome
 
 
-class _Attempt:
-    def __init__(self, code: Code, units: Units, outcome: Outcome) -> None:
-        self.space, self.tolerance, self.outcome = code.space, code.tolerance, outcome
-        self.offset = None if units.offset is None else widen(units.offset)
-        self.checks = units.checks
+@dataclass(frozen=True)
+class _Pass:
+    """One pass over the units with one code. `rows` are always indices into the units and the outcome."""
 
-    def run(self, decoder: Decoder) -> None:
+    decoder: Decoder
+    code: Code
+    units: Units
+    outcome: Outcome
+
+    def run(self) -> None:
         state = self.outcome.state
         state[state == State.UNPROVEN] = State.UNTRIED
-        step = max(CACHED // self.space.width, 1)
-        for start in range(0, len(state), step):
-            self._screen(slice(start, start + step))
-        rows = np.flatnonzero((state == State.UNTRIED) | (state == State.ERASED))
-        for part in np.array_split(rows, max(len(rows) // max(step, 32), 1)):
-            if len(part) and not self._gives_up(decoder):
-                self._solve(decoder, part)
+        at_once = max(CACHED // self.code.space.width, 1)
+        for start in range(0, len(state), at_once):
+            self._accept_clean(slice(start, start + at_once))
+        left = np.flatnonzero((state == State.UNTRIED) | (state == State.ERASED))
+        for rows in np.array_split(left, max(len(left) // max(at_once, FEWEST_TOGETHER), 1)):
+            if len(rows) and not self._gives_up():
+                self._solve(rows)
 
-    def _gives_up(self, decoder: Decoder) -> bool:
-        return not decoder.exhaustive and (self.outcome.state == State.UNPROVEN).sum() >= PATIENCE
+    def _gives_up(self) -> bool:
+        return not self.decoder.exhaustive and (self.outcome.state == State.UNPROVEN).sum() >= PATIENCE
 
-    def _solve(self, decoder: Decoder, rows: Array) -> None:
-        state, solver = self.outcome.state, SOLVERS[decoder.solver]
-        block = Block.of(self.space, self.outcome.weights[rows], None if self.offset is None else self.offset[rows])
-        enough = count(block.usable & self.space.live) > self.space.rank
-        state[rows] = np.where(enough, State.UNTRIED, State.ERASED)
-        self._accept_zeros(rows)
+    def _accept_clean(self, span: slice) -> None:
+        units, tolerance, state = self.units.take(span), self.code.tolerance, self.outcome.state[span]
+        clean = screen(self.code.space, units.weights, units.offset, tolerance) & (state > State.REPAIRED)
+        if units.checks is not None and clean.any():
+            clean &= matches(units.weights, units.checks, tolerance, tolerance.typical)
+        state[clean] = State.INTACT
+        self.outcome.drift[span][clean] = tolerance.typical
 
-        self._try(solver.cheap, block, rows, np.arange(len(rows)))
+    def _solve(self, rows: Array) -> None:
+        """Run the cheap stages on all these units, then the costly ones on a few at a time."""
+        space, state, solver = self.code.space, self.outcome.state, SOLVERS[self.decoder.solver]
+        units = self.units.take(rows)
+        block = Block.of(space, units.weights, units.offset)
+        enough_values = count(block.usable & space.live) > space.rank
+        state[rows] = np.where(enough_values, State.UNTRIED, State.ERASED)
+        self._accept_zero_units(rows)
+
+        self._try_stages(solver.cheap, block, rows)
         left = np.flatnonzero(state[rows] == State.UNTRIED)
         for start in range(0, len(left), PATIENCE):
-            if self._gives_up(decoder):
+            if self._gives_up():
                 break
             group = left[start : start + PATIENCE]
-            self._try(solver.costly, block, rows, group)
-            state[rows[group][state[rows[group]] == State.UNTRIED]] = State.UNPROVEN
+            self._try_stages(solver.costly, block[group], rows[group])
+            failed = group[state[rows[group]] == State.UNTRIED]
+            state[rows[failed]] = State.UNPROVEN
 
-    def _screen(self, span: slice) -> None:
-        weights, state, typical = self.outcome.weights[span], self.outcome.state[span], self.tolerance.typical
-        clean = screen(self.space, weights, None if self.offset is None else self.offset[span], self.tolerance)
-        clean &= state > State.REPAIRED
-        if self.checks is not None and clean.any():
-            clean &= matches(weights, self.checks[span], self.tolerance, typical)
-        state[clean], self.outcome.drift[span][clean] = State.INTACT, typical
-
-    def _accept_zeros(self, rows: Array) -> None:
-        """A unit of mostly zeros may have been all zeros. Only its check numbers can vouch for that."""
-        if self.checks is None:
+    def _accept_zero_units(self, rows: Array) -> None:
+        """A unit of mostly zeros may have been all zeros. Only a recorded length of zero can vouch for that."""
+        if self.units.checks is None:
             return
         outcome = self.outcome
-        for row in rows[self.checks[rows, 0] == 0]:
+        for row in rows[self.units.checks[rows, 0] == 0]:
             nonzero = outcome.weights[row] != 0
-            if (~nonzero).sum() > self.space.rank:
+            if (~nonzero).sum() > self.code.space.rank:
                 outcome.damaged[row], outcome.weights[row, nonzero] = nonzero, 0
                 outcome.state[row] = State.REPAIRED if nonzero.any() else State.INTACT
 
-    def _try(self, stages: Sequence[Stage], block: Block, rows: Array, among: Array) -> None:
+    def _try_stages(self, stages: Sequence[Stage], block: Block, rows: Array) -> None:
+        """Give each stage those units of the block that have no verdict yet."""
         for stage in stages:
-            among = among[self.outcome.state[rows[among]] == State.UNTRIED]
-            if not len(among):
-                return
-            part = block[among]
-            candidate = stage.solve(self.space, part, self.tolerance.noise)
-            for proof in prove(self.space, part, candidate, self.tolerance):
-                accepted = np.ones(len(proof.units), bool)
-                if stage.literal:
-                    accepted &= self._found_by(candidate[proof.units], part[proof.units], proof)
-                if self.checks is None:
-                    accepted &= ~proof.blurred
-                self._record(rows[among[proof.units]], proof, accepted, stage.name)
+            untried = np.flatnonzero(self.outcome.state[rows] == State.UNTRIED)
+            if len(untried):
+                self._try_stage(stage, block[untried], rows[untried])
 
-    def _found_by(self, candidate: Array, block: Block, proof: Proof) -> Array:
-        """Whether the candidate was already the proven fit, to within the accuracy of a linear program."""
-        slack = 1e-3 + 32 * (self.tolerance.eps + proof.drift[:, None])
-        accuracy = slack * rms(proof.fit + block.offset) + 1e-5 * np.median(np.abs(block.target), 1, keepdims=True)
-        return (rms(candidate - proof.fit) <= accuracy)[:, 0]
+    def _try_stage(self, stage: Stage, block: Block, rows: Array) -> None:
+        """Solve, prove, judge and record."""
+        space, tolerance = self.code.space, self.code.tolerance
+        candidate = stage.solve(space, block, tolerance.noise)
+        for proof in prove(space, block, candidate, tolerance):
+            if not len(proof.units):
+                continue
+            verdict = judge(self.code, self.units.take(rows[proof.units]), proof)
+            if stage.must_find_fit:
+                found = _candidate_was_the_fit(candidate[proof.units], block[proof.units], proof, tolerance.eps)
+                verdict = replace(verdict, state=np.where(found, verdict.state, State.UNTRIED))
+            self._record(rows[proof.units], verdict, stage.name)
 
-    def _record(self, rows: Array, proof: Proof, accepted: Array, stage: str) -> None:
-        if not accepted.any():
-            return
-        outcome = self.outcome
-        restored = proof.fit * self.space.scale
-        if self.offset is not None:
-            restored += self.offset[rows]
-        restored = np.where(proof.damaged, restored, outcome.weights[rows])
-        if self.checks is not None:
-            same = matches(restored, self.checks[rows], self.tolerance, proof.drift)
-            outcome.state[rows[accepted & ~same]] = State.OTHER_CODEWORD
-            accepted = accepted & same
-        else:
-            pruned = _pruned(outcome.weights[rows], restored, proof.damaged)
-            outcome.state[rows[accepted & pruned]] = State.PRUNED
-            accepted = accepted & ~pruned
-        rows, damaged = rows[accepted], proof.damaged[accepted]
-        changed = damaged.any(axis=1)
-        outcome.state[rows] = np.where(changed, State.REPAIRED, State.INTACT)
-        outcome.weights[rows], outcome.damaged[rows] = restored[accepted], damaged
-        outcome.drift[rows] = proof.drift[accepted]
-        outcome.stages += Counter({stage: int(changed.sum())})
+    def _record(self, rows: Array, verdict: Verdict, stage: str) -> None:
+        outcome, proven = self.outcome, verdict.state <= State.REPAIRED
+        outcome.state[rows] = verdict.state
+        outcome.weights[rows[proven]] = verdict.weights[proven]
+        outcome.damaged[rows[proven]] = verdict.damaged[proven]
+        outcome.drift[rows[proven]] = verdict.drift[proven]
+        if repaired := int((verdict.state == State.REPAIRED).sum()):
+            outcome.stages[stage] += repaired
 
 
-def _pruned(stored: Array, restored: Array, damaged: Array) -> Array:
-    zeroed = damaged & (stored == 0)
-    pruned = count(zeroed) >= 8
-    for unit in np.flatnonzero(pruned):
-        kept = np.abs(stored[unit, ~damaged[unit] & (stored[unit] != 0)])
-        pruned[unit] = np.abs(restored[unit, zeroed[unit]]).max() < np.quantile(kept, 0.1)
-    return pruned
+def _candidate_was_the_fit(candidate: Array, block: Block, proof: Proof, eps: float) -> Array:
+    """Whether each (units, p) candidate was already the proven fit, as nearly as a linear program gets. -> (units,)"""
+    relative = PROGRAM_ACCURACY + PROGRAM_NOISE * (eps + proof.drift[:, None])
+    floor = PROGRAM_FLOOR * np.median(np.abs(block.target), axis=1, keepdims=True)
+    return (rms(candidate - proof.fit) <= relative * rms(proof.fit + block.offset) + floor)[:, 0]

@@ -79,7 +79,12 @@ class RowSpace:
         """The basis in float32, for work that float64 refines afterwards."""
         return self.basis.astype(np.float32)
 
+    def live_columns(self, values: Array) -> Array:
+        """(units, p) -> (units, live), without a copy when no column is dead."""
+        return values if self.live.all() else values[:, self.live]
+
     def project(self, values: Array) -> Array:
+        """The nearest points of the space: (units, p) -> (units, p)."""
         return (values @ self.basis.T) @ self.basis
 
     def grams(self, weights: Array) -> Array:

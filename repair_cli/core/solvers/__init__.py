@@ -18,8 +18,8 @@ class Stage:
 
     name: str
     solve: Callable[[RowSpace, Block, float], Array]
-    # The proof refits, and can so reach the truth from a wrong candidate. A literal stage declines that help.
-    literal: bool = False
+    # The proof refits, and can so reach the truth from a wrong candidate. This declines that help.
+    must_find_fit: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,5 +33,5 @@ SOLVERS = {
         cheap=(Stage("fast", fast.from_bulk), Stage("fast", fast.from_smallest)),
         costly=(Stage("propagation", propagation.solve), Stage("highs", highs.solve)),
     ),
-    "highs": Solver(cheap=(), costly=(Stage("highs", highs.solve, literal=True),)),
+    "highs": Solver(cheap=(), costly=(Stage("highs", highs.solve, must_find_fit=True),)),
 }

@@ -7,9 +7,9 @@ the window to their spread. Once it holds only clean values, the error falls sev
 import numpy as np
 
 from repair_cli.core.block import Block
+from repair_cli.core.clusters import first_gap
 from repair_cli.core.floats import Array, rms
 from repair_cli.core.rowspace import RowSpace
-from repair_cli.core.tolerance import first_gap
 
 ROUNDS = 60
 DONE = 1e-4  # of the first window: the proof's own fit takes over from there
