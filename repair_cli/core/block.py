@@ -16,7 +16,7 @@ class Block:
 
     target: Array  # weights less offset, which should lie in the row space; zero where not usable
     offset: Array
-    usable: Array
+    usable: Array  # not erased
     zero: Array  # not usable, but right if the fit is zero too
 
     @classmethod
@@ -42,6 +42,7 @@ def sizes(space: RowSpace, scaled: Array, tiny: float) -> tuple[Array, Array]:
     """The size that sets each value's rounding step, and each unit's magnitude: the rms of those sizes.
 
     The mean is weighted by leverage, as each value's rounding is when it enters a fit.
+    (units, p) -> (units, p), (units, 1).
     """
     size = np.abs(scaled)
     size += tiny / space.scale

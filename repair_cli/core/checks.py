@@ -10,10 +10,14 @@ from functools import lru_cache
 import numpy as np
 
 from repair_cli.core.floats import Array, largest, rms
-from repair_cli.core.tolerance import Tolerance
+from repair_cli.core.tolerance import Margin, Tolerance
 
 DIRECTIONS = 16
 _NAME_BITS = np.uint64(DIRECTIONS - 1)
+# Empirical: wide enough for the errors of a proven unit, and narrow enough to catch a scaling by 2% in bfloat16.
+MARGIN = Margin(steps=4, drifts=12)
+# Independent errors of relative rms e add e^2 / 2 to the length. This is that half, for e a third or so of the margin.
+SECOND_ORDER = 1 / 16
 
 
 def check_numbers(units: Array) -> Array:
@@ -26,16 +30,20 @@ def check_numbers(units: Array) -> Array:
 
 
 def matches(units: Array, recorded: Array, tolerance: Tolerance, drift: Array | float) -> Array:
-    """Whether each unit has its recorded check numbers, to within what rounding and `drift` can move them."""
+    """Condition 6 of the proof: each unit has its check numbers, to within what rounding and `drift` move them.
+
+    `units` is (units, p) in float64, `recorded` (units, 2), and `drift` one number or (units,). -> (units,)
+    """
     root = np.sqrt(units.shape[1])
     length, projection = recorded.T
     direction = (np.ascontiguousarray(projection).view(np.uint64) & _NAME_BITS).astype(int)
     projected = (units @ _directions(units.shape[1]).T)[np.arange(len(units)), direction]
-    relative = 4 * tolerance.eps + 12 * drift
+    relative = tolerance.width(MARGIN, drift)
     floor = tolerance.tiny * root
     # Errors add up in a projection, but average out in the length.
     peak = np.minimum(largest(units), length)
-    same_length = np.abs(rms(units)[:, 0] * root - length) <= relative * (peak + floor + relative * length / 16)
+    length_margin = relative * (peak + floor + relative * length * SECOND_ORDER)
+    same_length = np.abs(rms(units)[:, 0] * root - length) <= length_margin
     return same_length & (np.abs(projected - projection) <= relative * (length + floor))
 
 

@@ -107,8 +107,8 @@ class _Pass:
     def _solve(self, rows: Array) -> None:
         """Run the cheap stages on all these units, then the costly ones on a few at a time."""
         space, state, solver = self.code.space, self.outcome.state, SOLVERS[self.decoder.solver]
-        units = self.units.take(rows)
-        block = Block.of(space, units.weights, units.offset)
+        offset = self.units.offset
+        block = Block.of(space, self.units.weights[rows], None if offset is None else offset[rows])
         enough_values = count(block.usable & space.live) > space.rank
         state[rows] = np.where(enough_values, State.UNTRIED, State.ERASED)
         self._accept_zero_units(rows)

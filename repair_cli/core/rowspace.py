@@ -8,9 +8,17 @@ import numpy as np
 
 from repair_cli.core.floats import Array, normalise
 
-TABLE_LIMIT = 16_000_000  # entries in the table of pairwise products
-ROWS_AT_ONCE, COLUMNS_AT_ONCE = 128, 2048
-UNCHECKED = 0.003  # a value is as good as unchecked when 1 - leverage falls under this
+UNCHECKED = 0.003  # 1 - leverage under which a value is as good as unchecked: it can hide 18 tolerances; empirical
+DEAD = 1e-6  # of the mean leverage: such a column moves a thousandth as far as others when the fit changes; empirical
+SMALLEST_SCALE = 1e-3  # of the median column, so that the noise of a nearly dead one is not magnified more; empirical
+# Whitening through the Gram matrix leaves the basis off orthonormal by eps times the squared condition number.
+GRAM_RANGE = 1e-8  # the least ratio of its eigenvalues, at which a second whitening still mends that
+WHITEN_TWICE = 4  # the condition number from which one whitening leaves more than 16 eps, the drift allowed for it
+
+# These affect only speed and memory.
+TABLE_LIMIT = 16_000_000  # entries in the table of pairwise products: 64 MB
+FEWEST_TABULATED = 6  # units, for one product with the table to beat a product for each; empirical
+ROWS_AT_ONCE, COLUMNS_AT_ONCE = 128, 2048  # pieces that stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +27,7 @@ class RowSpace:
 
     basis: Array  # (rank, p), orthonormal rows
     scale: Array  # (p,), chosen so that the scaled weights, and so their rounding, are all of one size
-    condition: float
+    condition: float  # of the scaled design, within its rank
 
     @classmethod
     def of(cls, design: Array, *, equilibrate: bool = True) -> "RowSpace":
@@ -33,7 +41,7 @@ class RowSpace:
         length = np.sqrt(np.einsum("ij,ij->j", rows, rows))
         scale = np.ones_like(length)
         if equilibrate and length.any():
-            scale = np.where(length > 0, np.maximum(length / np.median(length[length > 0]), 1e-3), 1)
+            scale = np.where(length > 0, np.maximum(length / np.median(length[length > 0]), SMALLEST_SCALE), 1)
             rows /= scale
         basis, condition = _orthonormal(rows)
         basis[:, length == 0] = 0
@@ -57,16 +65,17 @@ class RowSpace:
 
     @cached_property
     def leverage(self) -> Array:
-        """How much each value decides its own fit. At 1, no other value can check it."""
+        """(p,): how much each value decides its own fit. At 1, no other value can check it."""
         return np.einsum("ij,ij->j", self.basis, self.basis)
 
     @cached_property
     def live(self) -> Array:
-        """Columns that can tell candidates apart. A dead one agrees with them all."""
-        return self.leverage > 1e-6 * self.rank / self.width
+        """(p,): the columns that can tell candidates apart. A dead one agrees with them all."""
+        return self.leverage > DEAD * self.rank / self.width
 
     @cached_property
     def redundancy(self) -> int:
+        """How many more live values a unit has than are needed to determine it."""
         return int(self.live.sum()) - self.rank
 
     @cached_property
@@ -119,14 +128,16 @@ class RowSpace:
     def _tabulates(self, batch: Array) -> bool:
         """With the products of all pairs of rows in a table, a whole block costs one matrix product."""
         fits = self.rank * (self.rank + 1) // 2 * self.width <= TABLE_LIMIT
-        return fits and len(batch) >= 6 and batch.dtype == np.float32
+        return fits and len(batch) >= FEWEST_TABULATED and batch.dtype == np.float32
 
     @cached_property
     def _products(self) -> Array:
+        """(pairs, p): the product of basis rows i and j, for each i <= j."""
         return np.concatenate([self.single[i] * self.single[i:] for i in range(self.rank)])
 
     @cached_property
     def _pair_index(self) -> Array:
+        """(rank, rank): where each pair is in `_products`."""
         i, j = np.triu_indices(self.rank)
         index = np.empty((self.rank, self.rank), np.intp)
         index[i, j] = index[j, i] = np.arange(len(i))
@@ -139,7 +150,7 @@ def _received(basis: Array, scale: Array, condition: float) -> RowSpace:
 
 
 def _orthonormal(rows: Array) -> tuple[Array, float]:
-    """An orthonormal basis of the rows, and their condition number."""
+    """An orthonormal (rank, p) basis of (n, p) rows, and their condition number."""
     n, p = rows.shape
     if not rows.any():
         return np.zeros((0, p)), 1.0
@@ -147,9 +158,9 @@ def _orthonormal(rows: Array) -> tuple[Array, float]:
         # Going through the Gram matrix is several times faster than the SVD, but squares the condition number.
         gram = rows @ rows.T
         squares = np.linalg.eigvalsh(gram)
-        if squares[0] > 1e-8 * squares[-1]:
+        if squares[0] > GRAM_RANGE * squares[-1]:
             basis, condition = _whitened(rows, gram), float(np.sqrt(squares[-1] / squares[0]))
-            if condition > 4:
+            if condition > WHITEN_TWICE:
                 basis = _whitened(basis, basis @ basis.T)
             return basis, condition
     else:

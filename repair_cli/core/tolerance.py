@@ -36,7 +36,7 @@ AGREEMENT_BY_MAGNITUDE = Margin(steps=1 / 4, drifts=5)
 # A restored value has the error of the fit and is rounded again, and must then raise no alarm. Empirical.
 ALARM_BY_SIZE = Margin(steps=1, drifts=8)
 ALARM_BY_MAGNITUDE = Margin(steps=2, drifts=16)
-PROMISED_DRIFTS = 48  # twice the 8 + 16 of the alarm
+PROMISED_DRIFTS = 48  # twice the 8 + 16 of the alarm; empirical
 
 # Float32 training was measured to leave a few large weights up to a hundred times the typical drift away.
 LOST_UPDATE_DRIFTS = 96

@@ -18,7 +18,8 @@ class Stage:
 
     name: str
     solve: Callable[[RowSpace, Block, float], Array]
-    # The proof refits, and can so reach the truth from a wrong candidate. This declines that help.
+    # The proof refits, and can so reach the truth from a wrong candidate. To measure a solver by itself, as the
+    # paper does, accept a unit only if the candidate was already the proven fit.
     must_find_fit: bool = False
 
 

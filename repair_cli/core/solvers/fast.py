@@ -2,6 +2,8 @@
 
 Each round takes one steepest-descent step on the values whose residual is inside the window, then narrows
 the window to their spread. Once it holds only clean values, the error falls several times a round.
+
+The constants are empirical. They decide how soon and how often a unit is found, never whether it is proven.
 """
 
 import numpy as np
@@ -11,14 +13,21 @@ from repair_cli.core.clusters import first_gap
 from repair_cli.core.floats import Array, rms
 from repair_cli.core.rowspace import RowSpace
 
-ROUNDS = 60
+ROUNDS = 60  # a unit that takes longer is left to the next stage
+BULK = 4  # `from_bulk` passes over one in this many values
+FEWEST_IN_WINDOW = 8  # beyond those passed over, so that the first window has a spread to measure
+WINDOW_SPREADS = 2.5  # the next window, which keeps 99% of Gaussian residuals
+FASTEST_SHRINK, SLOWEST_SHRINK = 1 / 16, 0.9  # a window must not outrun the fit, nor come to rest on the damage
+NOISE_WINDOW = 4  # times the noise of clean values: a narrower window would cut into them
+STILL_GOING = 0.75  # the share of units at which it pays to copy them and drop the finished ones
 DONE = 1e-4  # of the first window: the proof's own fit takes over from there
 FAR = 1e9  # outside every window
+NEGLIGIBLE = np.float32(1e-30)  # keeps a unit that has converged from dividing zero by zero
 
 
 def from_bulk(space: RowSpace, block: Block, noise: float) -> Array:
     """Start wide enough to pass over the tiny values that flipped exponent bits leave."""
-    return _descend(space, block, noise, max(space.rank, int(space.live.sum()) // 4))
+    return _descend(space, block, noise, max(space.rank, int(space.live.sum()) // BULK))
 
 
 def from_smallest(space: RowSpace, block: Block, noise: float) -> Array:
@@ -27,13 +36,15 @@ def from_smallest(space: RowSpace, block: Block, noise: float) -> Array:
 
 
 def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> Array:
+    """Start from zero, with a window that holds the `passed_over` smallest values and their cluster. -> (units, p)"""
     basis = space.single
     size = np.where(block.usable & space.live, np.abs(block.target), np.inf)
-    start = first_gap(size, passed_over, max(8, passed_over // 2))
+    start = first_gap(size, passed_over, max(FEWEST_IN_WINDOW, passed_over // 2))
     start = np.where((start > 0) & np.isfinite(start), start, 1)
+    # From here on, each unit is measured in its first window, so that float32 has the range.
     residual = np.clip(block.target / start, -FAR, FAR).astype(np.float32)
     residual[np.isinf(size)] = FAR
-    floor = np.maximum(4 * noise * rms(block.offset) / start, DONE)[:, 0]
+    floor = np.maximum(NOISE_WINDOW * noise * rms(block.offset) / start, DONE)[:, 0]
 
     solved = np.zeros((len(block), space.rank))
     units = np.arange(len(block))
@@ -47,16 +58,17 @@ def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> A
         slope = np.vecdot(gradient, gradient)
         spare = np.vecdot(inside, inside) - np.float32(space.rank)
         inside *= change
-        step = slope / (np.vecdot(inside, inside) + np.float32(1e-30))
+        # The step that minimises the squares inside the window.
+        step = slope / (np.vecdot(inside, inside) + NEGLIGIBLE)
         change *= step[:, None]
         residual -= change
         coefficients += step[:, None] * gradient
 
         spread = np.sqrt(np.maximum(np.vecdot(kept, kept) - step * slope, 0) / np.maximum(spare, 1))
-        window = np.clip(2.5 * spread[:, None], window / 16, 0.9 * window)
+        window = np.clip(WINDOW_SPREADS * spread[:, None], FASTEST_SHRINK * window, SLOWEST_SHRINK * window)
         magnitude = np.linalg.norm(coefficients, axis=1) / np.sqrt(space.width)
-        going = (window[:, 0] > floor[units] + 4 * noise * magnitude) & (spare > 0)
-        if going.mean() <= 0.75:
+        going = (window[:, 0] > floor[units] + NOISE_WINDOW * noise * magnitude) & (spare > 0)
+        if going.mean() <= STILL_GOING:
             solved[units] = coefficients
             units, residual, coefficients, window = (x[going] for x in (units, residual, coefficients, window))
             if not len(units):

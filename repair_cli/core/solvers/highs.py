@@ -6,24 +6,27 @@ from repair_cli.core.block import Block
 from repair_cli.core.floats import Array
 from repair_cli.core.rowspace import RowSpace
 
+HUGE = 1e6  # medians: only the sign of a residual this large counts, so clipping it keeps the program well scaled
+
 
 def solve(space: RowSpace, block: Block, noise: float) -> Array:
+    """One linear program for each unit. -> (units, p)"""
     units = zip(block.target, block.usable & space.live, strict=True)
     return np.stack([_median_regression(space, target, usable) for target, usable in units])
 
 
 def _median_regression(space: RowSpace, target: Array, usable: Array) -> Array:
-    """Minimise the sum of absolute errors in the weights as stored, through the dual program."""
+    """Minimise the sum of absolute errors in the weights as stored, through the dual program. All are (p,)."""
     from scipy.optimize import linprog
 
     values = target[usable]
     if not values.any():
         return np.zeros_like(target)
-    # HiGHS has absolute tolerances, so scale by the median. Only the sign of a huge residual counts.
+    # HiGHS has absolute tolerances, so scale by the median. The basis is scaled to entries of about 1.
     size = np.median(np.abs(values[values != 0]))
     cost = space.scale[usable]
     result = linprog(
-        -np.clip(values / size, -1e6, 1e6),
+        -np.clip(values / size, -HUGE, HUGE),
         A_eq=space.basis[:, usable] * np.sqrt(space.width),
         b_eq=np.zeros(space.rank),
         bounds=np.column_stack([-cost, cost]),
