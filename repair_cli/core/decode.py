@@ -51,7 +51,7 @@ class Outcome:
     def proven(self) -> Array:
         return self.state <= State.REPAIRED
 
-    def disowned(self) -> "Outcome":
+    def without_proofs(self) -> "Outcome":
         """The same, with nothing proven: the layer as a whole has shown that the tolerance was too wide."""
         return replace(self, state=np.where(self.proven, State.UNPROVEN, self.state))
 

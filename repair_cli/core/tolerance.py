@@ -57,7 +57,7 @@ class Tolerance:
     dtype: DType
     typical: float = ARITHMETIC
     limit: float = ARITHMETIC_LIMIT
-    stalls: bool = False  # training may have rounded at every step
+    loses_updates: bool = False  # training may have rounded at every step, and so lost the smallest updates
 
     @property
     def eps(self) -> float:
@@ -110,7 +110,7 @@ class Tolerance:
 
     def _lost_updates(self, drift: Array | float) -> Array | float:
         """An update under half a rounding step is lost, time after time, which strays a few large weights far."""
-        return np.minimum(LOST_UPDATE_DRIFTS * drift, MAX_LOST_UPDATES) if self.stalls else 0.0
+        return np.minimum(LOST_UPDATE_DRIFTS * drift, MAX_LOST_UPDATES) if self.loses_updates else 0.0
 
     def drift(self, residuals: Array) -> Array:
         """Each unit's drift, from residuals relative to its magnitude: (units, p) -> (units, 1).

@@ -54,7 +54,7 @@ class Allowance:
         # Other people's solvers gather their error in a few weights, where it would pass for damage.
         foreign = self.layer.drift_limit != 0
         solving = min(ARITHMETIC * max(self.condition / 64, 1) * (32 if foreign else 1), 1e-8)
-        return Tolerance(self.dtype, max(solving, self._inherited(2)), self.exact, stalls=foreign)
+        return Tolerance(self.dtype, max(solving, self._inherited(2)), self.exact, loses_updates=foreign)
 
     def widest(self) -> Tolerance:
         """For the sample that will tell."""

@@ -110,7 +110,7 @@ class Survey:
         outcome = decode(self._using(code), sample)
         settled = allowance.settle(sample, outcome) if outcome.proven.any() else None
         if settled is None:
-            return _Probe(view, design, code, decay, sample, outcome.disowned())
+            return _Probe(view, design, code, decay, sample, outcome.without_proofs())
         return _Probe(view, design, Code(space, settled[0]), decay, sample, outcome, approximate=settled[1])
 
     def _biased(self, probe: _Probe) -> Code:
