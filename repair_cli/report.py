@@ -95,9 +95,32 @@ class Repairability:
 
 
 @dataclass(frozen=True, kw_only=True)
+class DataReport:
+    """How a data file was read."""
+
+    path: str
+    format: str  # table, or the kind of file that held the arrays
+    samples: int
+    features: int
+    dtype: str
+    transposed: bool = False
+    labels: str | None = None  # the array or column that holds them
+    classes: int | None = None  # how many, if the labels were used as classes
+    dropped: tuple[str, ...] = ()
+    header_line: int | None = None  # this and the rest describe a table as it lies in the file
+    row_names: bool = False  # the first column is names or row numbers
+    skipped_lines: tuple[int, ...] = ()  # titles and comments
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
 class DesignReport:
     samples: int
     tensors: tuple[Repairability, ...]
+    data: DataReport | None = None  # None for synthetic data
 
 
 @dataclass(frozen=True, kw_only=True)

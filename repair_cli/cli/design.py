@@ -15,12 +15,13 @@ from repair_cli.cli import reports, shared, terminal
 @click.option("--init", type=shared.FILE, help="The initial or pretrained checkpoint. It is not copied.")
 @click.option("--model", type=shared.FILE, help="The clean model, to record its digests and check numbers.")
 @click.option("--layout", type=click.Choice(options.LAYOUTS), help="[default: found from the shapes and the fit]")
-@shared.x_key
+@shared.data_options
 @shared.as_json
 def command(as_json: bool, **arguments: Any) -> None:
     """Build the design of a model trained elsewhere, from its inputs.
 
-    INPUTS is a .npy, .npz, .h5 or .safetensors file with what the first layer saw in training.
+    INPUTS is what the first layer saw in training: a CSV or TSV table, or a .npy, .npz (dense or sparse), .pt, .h5
+    or .safetensors file.
 
     \b
     Example:

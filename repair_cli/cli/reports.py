@@ -11,6 +11,7 @@ from repair_cli.errors import listing
 from repair_cli.formats.source import STREAM, descriptor_named
 from repair_cli.report import (
     CorruptReport,
+    DataReport,
     DesignReport,
     Evidence,
     ProtectReport,
@@ -160,7 +161,30 @@ def _qualifier(report: Report) -> str:
     return ": bit for bit the original" if whole_files else f": the tensors are bit for bit the original{metadata}"
 
 
+def reading(page: Page, data: DataReport) -> None:
+    """What was taken for what, so that a row too many or too few is seen."""
+    page.line(f"read {data.samples:,} samples x {data.features:,} features from {data.path}")
+    facts = ["transposed"] if data.transposed else []
+    if data.format == "table":
+        facts.append(f"header: line {data.header_line:,}" if data.header_line else "header: none")
+        facts.append(f"row names: {'first column' if data.row_names else 'none'}")
+        classes = f" ({data.classes:,} classes)" if data.classes else ""
+        word = "row" if data.transposed else "column"
+        facts.append(f"labels: {word} {data.labels}{classes}" if data.labels else "labels: none")
+    if data.dropped:
+        facts.append(f"dropped: {listing(data.dropped)}")
+    if lines := data.skipped_lines:
+        more = f" and {len(lines) - 1:,} more" if lines[1:] else ""
+        facts.append(f"skipped as a title or comment: line {lines[0]:,}{more}")
+    if facts:
+        page.line("; ".join(facts))
+    for note in data.notes:
+        page.line(note, "yellow")
+
+
 def prospects(page: Page, report: DesignReport) -> None:
+    if report.data:
+        reading(page, report.data)
     rows = [
         (
             tensor.name,
@@ -178,10 +202,12 @@ def prospects(page: Page, report: DesignReport) -> None:
 
 
 def training(page: Page, report: TrainReport) -> None:
+    if report.data:
+        reading(page, report.data)
     accuracy = "" if report.accuracy is None else f", accuracy {report.accuracy:.1%}"
     page.line(f"trained on {report.samples:,} samples: loss {report.loss:.2g}{accuracy}")
     quiet = tuple(replace(tensor, note="") if tensor.repair == "none" else tensor for tensor in report.tensors)
-    prospects(page, replace(report, tensors=quiet))  # the command warns of those, on standard error
+    prospects(page, replace(report, tensors=quiet, data=None))  # the command warns of those, on standard error
 
 
 def damage(page: Page, report: CorruptReport) -> None:

@@ -1,5 +1,8 @@
 """Options that several commands take."""
 
+from collections.abc import Callable
+from typing import Any
+
 import click
 
 from repair_cli import options
@@ -22,3 +25,22 @@ positions = click.option("--positions", is_flag=True, help="List the first 1,000
 
 ACTIVATION = click.Choice(options.ACTIVATIONS)
 SOLVER = click.Choice(options.SOLVERS)
+
+_DATA_OPTIONS = (
+    x_key,
+    click.option("--y-key", metavar="KEY", help="The array or column of labels.  [default: y, or a usual name]"),
+    click.option("--drop", multiple=True, metavar="COLUMN", help="Leave out this name, or number from 0. Repeatable."),
+    click.option("--transpose", is_flag=True, help="The file has a column for each sample."),
+    click.option("--header/--no-header", default=None, help="Whether a table's first row names its columns."),
+    click.option("--row-names/--no-row-names", default=None, help="Whether a table's first column names its rows."),
+    click.option("--decimal", type=click.Choice(("point", "comma")), help="A table's decimal mark."),
+    click.option("--encoding", metavar="NAME", help="A table's encoding.  [default: Unicode, else cp1252]"),
+    click.option("--input-dtype", type=click.Choice(("float32", "float64")), help="The inputs' type in training."),
+)
+
+
+def data_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """One option for each field of `formats.data.DataOptions`, under the same name."""
+    for option in reversed(_DATA_OPTIONS):
+        command = option(command)
+    return command

@@ -33,14 +33,14 @@ def _size(context: click.Context, parameter: click.Parameter, text: str | None) 
 @click.option("--steps", default=1000, metavar="N", help="Of gd or sgd.")
 @click.option("--batch-size", default=16, metavar="N", help="Of sgd.")
 @click.option("--learning-rate", type=float, help="[default: found from the data]")
-@shared.x_key
-@click.option("--y-key", metavar="KEY", help="Name of the responses in the file.  [default: y or Y]")
+@shared.data_options
 @shared.seed
 @shared.as_json
 def command(staged: bool, as_json: bool, **arguments: Any) -> None:
     """Train a model, and save it with the design that can repair it.
 
-    DATA is a .safetensors, .h5 or .npz file with X (samples x features) and y. An integer y is class labels.
+    DATA is a CSV or TSV table with a row for each sample, or a .safetensors, .h5, .npz or .pt file with X (samples x
+    features) and y. Integers and text in y are class labels.
 
     \b
     Example:

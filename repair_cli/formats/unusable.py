@@ -54,7 +54,7 @@ def _diagnosis(path: Path, head: bytes, members: list[str]) -> str:
     if not any(head[:8]):
         return "has a zeroed header; only --parity or another copy can restore it"
     if not re.search(r"[\x00-\x08]", text) and re.search(r"\d\"?\s*[,;\t ]\s*\"?[-+.\d]|,.*,", text):
-        return hints.for_table(path)
+        return hints.TABLE
     return "is not safetensors or HDF5, or its header is damaged; convert it, or restore it with --parity or a copy"
 
 

@@ -12,7 +12,7 @@ from repair_cli.evidence.design.initial import with_initial_weights
 from repair_cli.evidence.design.repairability import of_unseen_model
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import open_checkpoint
-from repair_cli.formats.data import open_data
+from repair_cli.formats.data import DataOptions, read_data
 from repair_cli.formats.output import format_for
 from repair_cli.formats.source import STREAM, PathLike
 from repair_cli.options import require, require_choice
@@ -30,6 +30,14 @@ def design(
     model: PathLike | None = None,
     layout: str | None = None,
     x_key: str | None = None,
+    y_key: str | None = None,
+    drop: Sequence[str] = (),
+    transpose: bool = False,
+    header: bool | None = None,
+    row_names: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    input_dtype: str | None = None,
     progress: Progress = silent,
 ) -> DesignReport:
     """Write a design for `layers`, each "WEIGHT" or "WEIGHT,BIAS", in forward order.
@@ -44,14 +52,25 @@ def design(
         STREAM not in (str(init), str(output)),
         "--init and -o need paths, since the design refers to one from the other",
     )
+    reading = DataOptions(
+        x_key=x_key,
+        y_key=y_key,
+        drop=drop,
+        transpose=transpose,
+        header=header,
+        row_names=row_names,
+        decimal=decimal,
+        encoding=encoding,
+        input_dtype=input_dtype,
+    )
     with ExitStack() as stack:
         clean, initial = (stack.enter_context(open_checkpoint(path)) if path else None for path in (model, init))
         sources = [Path(inputs), *(path for file in (clean, initial) if file for path in file.paths)]
         staging = stack.enter_context(Staging(sources))
         staging.check(output)
         format_for(output)
-        with open_data(inputs) as file:
-            built = Design(file.inputs(x_key), named, activation)
+        dataset = read_data(inputs, reading)
+        built = Design(dataset.inputs, named, activation)
         if initial:
             built = with_initial_weights(built, initial, clean, output)
         if clean:
@@ -60,7 +79,7 @@ def design(
             repairability = of_unseen_model(built, initial)
         write_design(staging, output, built)
         staging.commit()
-    return DesignReport(samples=len(built.inputs), tensors=repairability)
+    return DesignReport(samples=len(built.inputs), tensors=repairability, data=dataset.report)
 
 
 def _parse(texts: Sequence[str], layout: str | None) -> tuple[Layer, ...]:

@@ -10,11 +10,11 @@ from repair_cli.evidence.design.file import write_design
 from repair_cli.evidence.design.from_training import design_of
 from repair_cli.evidence.design.repairability import of_trained_model
 from repair_cli.formats.atomic import Staging
-from repair_cli.formats.data import open_data
+from repair_cli.formats.data import DataOptions, read_data
 from repair_cli.formats.output import format_for, save
 from repair_cli.formats.source import STREAM, PathLike
 from repair_cli.options import require
-from repair_cli.report import Progress, TrainReport, silent
+from repair_cli.report import DataReport, Progress, TrainReport, silent
 from repair_cli.training.fit import fit
 from repair_cli.training.objective import Objective
 from repair_cli.training.recipe import Recipe
@@ -44,6 +44,13 @@ def train(
     learning_rate: float | None = None,
     x_key: str | None = None,
     y_key: str | None = None,
+    drop: Sequence[str] = (),
+    transpose: bool = False,
+    header: bool | None = None,
+    row_names: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    input_dtype: str | None = None,
     progress: Progress = silent,
 ) -> TrainReport:
     """Train on `data`, or on `synthetic` (samples, features) Gaussian data.
@@ -68,28 +75,41 @@ def train(
         batch_size=batch_size,
         learning_rate=learning_rate,
     )
+    reading = DataOptions(
+        x_key=x_key,
+        y_key=y_key,
+        drop=drop,
+        transpose=transpose,
+        header=header,
+        row_names=row_names,
+        decimal=decimal,
+        encoding=encoding,
+        input_dtype=input_dtype,
+    )
     with Staging([Path(data)] if data else []) as staging:
         for target in (output, design):
             staging.check(target)
             format_for(target)
-        inputs, responses = gaussian_data(*synthetic, recipe) if synthetic else _read(data or "", x_key, y_key)
+        inputs, responses, read = (
+            (*gaussian_data(*synthetic, recipe), None) if synthetic else _read(data or "", reading)
+        )
         objective = Objective.of(loss, responses)
         trained = fit(inputs, objective, recipe, progress)
         built = design_of(trained)
         repairability = of_trained_model(built, trained.tensors)
-        classes = {} if objective.classes is None else {"classes": str(objective.classes.astype(int).tolist())}
         write_design(staging, design, built)
-        save(staging, output, trained.tensors, classes)
+        save(staging, output, trained.tensors, objective.metadata)
         staging.commit()
     return TrainReport(
         samples=len(trained.inputs),
         tensors=repairability,
+        data=read,
         loss=objective.value(trained.scores),
         accuracy=objective.accuracy(trained.scores),
     )
 
 
-def _read(data: PathLike, x_key: str | None, y_key: str | None) -> tuple[Array, Array]:
-    with open_data(data) as file:
-        inputs = file.inputs(x_key)
-        return inputs, file.responses(y_key, len(inputs))
+def _read(data: PathLike, reading: DataOptions) -> tuple[Array, Array, DataReport]:
+    dataset = read_data(data, reading, with_responses=True)
+    assert dataset.responses is not None
+    return dataset.inputs, dataset.responses, dataset.report

@@ -1,5 +1,6 @@
 """The losses, and the responses as each one wants them."""
 
+import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,20 +24,30 @@ class Objective:
 
     @classmethod
     def of(cls, loss: str, responses: Array) -> "Objective":
-        """Integer labels give one output a class."""
+        """Integer or text labels give one output a class, in sorted order."""
         labels = classes = None
-        targets = responses.astype(np.float64)
-        if responses.dtype.kind in "biu" and responses.shape[1] == 1:
+        if responses.dtype.kind in "biuU" and responses.shape[1] == 1:
             classes, labels = np.unique(responses[:, 0], return_inverse=True)
             require(
-                len(classes) <= CLASS_LIMIT, "an integer y is class labels, and there are too many; save it as floats"
+                len(classes) <= CLASS_LIMIT,
+                "an integer or text y is class labels, and there are too many; save it as floats",
             )
             targets = (labels[:, None] == np.arange(len(classes))).astype(np.float64)
+        else:
+            targets = responses.astype(np.float64)
         if loss in ("logistic", "hinge"):
             require(np.isin(targets, (-1, 0, 1)).all(), f"{loss} loss needs class labels; save y as integers")
             targets = np.where(targets > 0, 1.0, -1.0)
         scale = 1.0 if labels is not None else float(np.sqrt(np.mean(targets**2))) or 1.0
         return cls(loss, targets, labels, classes, scale)
+
+    @property
+    def metadata(self) -> dict[str, str]:
+        """For the model's file: the class of each output, as a JSON list."""
+        if self.classes is None:
+            return {}
+        classes = self.classes if self.classes.dtype.kind == "U" else self.classes.astype(int)
+        return {"classes": json.dumps(classes.tolist())}
 
     @property
     def curvature(self) -> float:

@@ -4,7 +4,7 @@ import pytest
 from safetensors.numpy import save_file
 
 import repair_cli
-from repair_cli.formats import data
+from repair_cli.formats.data import limits
 from tests.helpers import load
 
 
@@ -70,7 +70,7 @@ def test_unusable_npy_files(refuses, tmp_path, monkeypatch):
     np.save("x.npy", np.array([{}]))
     refuses(command, "allow_pickle=True")
     np.save("x.npy", np.ones((10, 100)))
-    monkeypatch.setattr(data, "VALUE_LIMIT", 999)
+    monkeypatch.setattr(limits, "VALUE_LIMIT", 999)
     refuses(command, "limit is 999")
     (tmp_path / "x.npy").write_bytes((tmp_path / "x.npy").read_bytes()[:-9])
     refuses(command, "damaged")

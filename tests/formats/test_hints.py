@@ -14,42 +14,11 @@ import pytest
 
 from tests.helpers import load
 
-TABLES = {
-    "no header": "1.5,2,3,0\n4,5,6,1\n",
-    "header": "a,b,c,y\r\n1.5,2,3,0\r\n4,5,6,1\r\n",
-    "comment": "# a b c y\n1.5 2 3 0\n4  5 6 1\n",
-    "exponents": "15e-1\t2\t3\t0\n4\t5\t6\t1\n",
-    "decimal commas": "a;b;c;y\n1,5;2;3;0\n4;5;6;1\n",
-    "text labels, no header": "1.5,2,3,cat\n4,5,6,dog\n",
-    "numbered columns": "0,1,2,3\n1.5,2,3,0\n4,5,6,1\n",
-    "numbered columns and a label": "0,1,2,label\n1.5,2,3,cat\n4,5,6,dog\n",
-    "pandas index": ",a,b,c,y\n0,1.5,2,3,0\n1,4,5,6,1\n",
-    "R row names": '"a" "b" "c" "y"\n"1" 1.5 2 3 0\n"2" 4 5 6 1\n',
-    "row names, no header": '"Doe; J",1.5,2,3,0\nRoe,4,5,6,1\n',
-}
-
 
 def follow_hint(cli, name):
     outcome = cli("verify", name)
     assert (outcome.code, outcome.err.count("\n")) == (2, 1)
     exec(outcome.err.split("convert it: ")[1], {"PATH": name})
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("form", TABLES)
-def test_a_table_neither_loses_nor_gains_a_row(form, encoding, cli):
-    Path("table").write_bytes(TABLES[form].encode(encoding))
-    follow_hint(cli, "table")
-    with np.load("data.npz") as data:
-        assert (data["X"].tolist(), data["y"].tolist()) == ([[1.5, 2, 3], [4, 5, 6]], [0, 1])
-
-
-def test_a_wide_table_with_no_header(cli, rng):
-    table = rng.normal(size=(3, 2000))
-    np.savetxt("table", table, delimiter=",")
-    follow_hint(cli, "table")
-    with np.load("data.npz") as data:
-        assert np.array_equal(data["X"], table[:, :-1])
 
 
 @pytest.mark.parametrize("compress", [bytes, zlib.compress, gzip.compress, bz2.compress, lzma.compress])

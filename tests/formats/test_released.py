@@ -18,6 +18,7 @@ RELEASED = Path(__file__).parent / "released"
         ("network.safetensors", "network-design-1.safetensors"),
         ("features.h5", "features-design-1.h5"),
         ("tuned.safetensors", "tuned-design-1.safetensors"),
+        ("sparse.safetensors", "sparse-design-2.safetensors"),
     ],
 )
 def test_designs(story, model, design):

@@ -26,8 +26,6 @@ FILES = {
     "safetensors.torch.save_file": zipped("archive/data.pkl"),
     "pickle": pickle.dumps({"weight": [1.0]}),
     "model.weights.h5": zipped("model.weights.h5"),
-    "loadtxt": b"gene1,gene2,y\r\n0.5,1.5,0\r\n",
-    "CSV": "a;b\n0,5;1,5\n".encode("utf-16"),
     "header is damaged": bytes(range(1, 256)),
 }
 ROLES = [
@@ -80,5 +78,5 @@ def test_a_design_that_is_newer_or_damaged(story, key, cause, refuses):
         if key == "inputs":
             file[key][3, 3] = np.nextafter(file[key][3, 3], 9)
         else:
-            file.attrs[key] = "2" if key == "version" else file.attrs[key].replace("out-in", "in-out")
+            file.attrs[key] = "3" if key == "version" else file.attrs[key].replace("out-in", "in-out")
     refuses("verify model.safetensors --design design.h5", cause)

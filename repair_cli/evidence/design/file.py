@@ -1,4 +1,4 @@
-"""The design file. Its format is described in docs/files.md."""
+"""The design file. Its format is described in docs/data.md."""
 
 import hashlib
 import json
@@ -9,6 +9,7 @@ from typing import Literal
 
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError
+from repair_cli.evidence.design.stored_inputs import DENSE, pack, unpack
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.containers import open_file
 from repair_cli.formats.data import read_whole
@@ -17,7 +18,7 @@ from repair_cli.formats.source import PathLike, located
 from repair_cli.formats.tensors import MemoryStore, Store
 
 FORMAT = "model-repair design"
-VERSION = 1
+DENSE_VERSION, SPARSE_VERSION = "1", "2"  # a design takes the lowest that holds it, so that older releases read it
 
 Fit = Literal["exact", "approximate", "frozen", "none"]
 
@@ -73,11 +74,12 @@ class Design:
 def write_design(staging: Staging, target: PathLike, design: Design) -> None:
     structure = {key: value for key, value in vars(design).items() if key not in ("inputs", "checks")}
     text = json.dumps(structure, default=asdict, allow_nan=False)
-    arrays = {"inputs": design.inputs}
+    arrays = pack(design.inputs)
+    version = DENSE_VERSION if DENSE in arrays else SPARSE_VERSION
     for position, layer in enumerate(design.layers):
         if layer.weight in design.checks:
             arrays[f"checks.{position}"] = design.checks[layer.weight]
-    metadata = {"format": FORMAT, "version": str(VERSION), "structure": text, "checksum": _checksum(text, arrays)}
+    metadata = {"format": FORMAT, "version": version, "structure": text, "checksum": _checksum(text, arrays)}
     save(staging, target, arrays, metadata)
 
 
@@ -86,9 +88,9 @@ def read_design(path: PathLike) -> Design:
         label, metadata = source.label, file.metadata
         if metadata.get("format") != FORMAT:
             raise FileError(f"{label} is not a design file; make one with `model-repair design` or `train`")
-        if (version := metadata.get("version")) != str(VERSION):
+        if (version := metadata.get("version")) not in (DENSE_VERSION, SPARSE_VERSION):
             raise FileError(
-                f"{label} has design format version {version}, and this release reads up to {VERSION}; "
+                f"{label} has design format version {version}, and this release reads up to {SPARSE_VERSION}; "
                 "upgrade to a newer model-repair"
             )
         arrays = {name: read_whole(file, name, label) for name in file.tensors}
@@ -100,13 +102,13 @@ def read_design(path: PathLike) -> Design:
         layers = tuple(Layer(**layer) for layer in structure.pop("layers"))
         prints = structure.pop("fingerprints").items()
         return Design(
-            arrays["inputs"],
+            unpack(arrays, label),
             layers,
             fingerprints={name: Fingerprint(p["dtype"], tuple(p["shape"]), p["sha256"]) for name, p in prints},
             checks={layer.weight: arrays[f"checks.{i}"] for i, layer in enumerate(layers) if f"checks.{i}" in arrays},
             **structure,
         )
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise damaged from error
 
 
