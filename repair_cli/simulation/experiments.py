@@ -10,10 +10,10 @@ import numpy as np
 
 from repair_cli.core.damage import Damage
 from repair_cli.corruption.tensor import damage_tensor
+from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.from_training import design_of
 from repair_cli.evidence.design.initial import redraw
-from repair_cli.evidence.design.job import Job
-from repair_cli.evidence.design.loop import mend
+from repair_cli.evidence.design.loop import repair_model
 from repair_cli.formats.tensors import MemoryStore
 from repair_cli.training.fit import fit
 from repair_cli.training.objective import Objective
@@ -106,7 +106,15 @@ class Trial:
         for name in names:
             damage_tensor(damaged, damaged, name, Damage(fraction), self._seed * 10**6 + round(fraction * 10**5))
         repaired = MemoryStore(truth | {name: damaged.read(name) for name in names})
-        mend(Job(damaged, design, self._initial, sink=repaired, solver=solver, partial=self.setting.joint))
+        context = RepairContext(
+            model=damaged,
+            design=design,
+            open_initial=self._initial,
+            sink=repaired,
+            solver=solver,
+            partial=self.setting.joint,
+        )
+        repair_model(context)
         errors = [np.abs(repaired.arrays[name] - truth[name]) for name in names]
         share = sum(int((error < EXACT).sum()) for error in errors) / sum(error.size for error in errors)
         return Result(share == 1, share, tuple(float(np.mean(error**2)) for error in errors))

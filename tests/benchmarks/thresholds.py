@@ -7,10 +7,10 @@ from repair_cli.core.damage import Damage
 from repair_cli.core.floats import named_type
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.corruption.tensor import damage_tensor
+from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.from_training import design_of
 from repair_cli.evidence.design.initial import redraw
-from repair_cli.evidence.design.job import Job
-from repair_cli.evidence.design.loop import mend
+from repair_cli.evidence.design.loop import repair_model
 from repair_cli.formats.tensors import MemoryStore
 from repair_cli.parallel import executor_for
 from repair_cli.training.fit import fit
@@ -49,7 +49,11 @@ def threshold(case, seed):
         for store in (damaged, repaired):
             for name in trained.tensors:
                 damage_tensor(store, store, name, Damage(fraction, **kind), seed)
-        mend(Job(damaged, recorded, lambda: redraw(recorded), sink=repaired, solver=solver))
+        repair_model(
+            RepairContext(
+                model=damaged, design=recorded, open_initial=lambda: redraw(recorded), sink=repaired, solver=solver
+            )
+        )
         with np.errstate(all="ignore"):
             exact = all(
                 relative_error(repaired.arrays[k], v) <= 8 * rounding(v.dtype) for k, v in trained.tensors.items()

@@ -47,7 +47,7 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(story, clus
     finished = cluster.run_on_scheduler(
         lambda dask_scheduler: {n: p.state_counts["memory"] for n, p in dask_scheduler.task_prefixes.items()}
     )
-    assert finished["mend_block"] >= 16 and finished["as_it_is"] <= 2  # the row space went once, not with each block
+    assert finished["decode_block"] >= 16 and finished["as_it_is"] <= 2  # the row space went once, not with each block
 
 
 def test_simulate_on_a_cluster(cluster):

@@ -1,8 +1,23 @@
-"""The row space of the training inputs: the paper's method. `loop.py` is the one repair loop."""
+"""The row space of the training inputs: the paper's method.
 
-from repair_cli.evidence.design.job import Job
-from repair_cli.evidence.design.loop import mend
-from repair_cli.evidence.design.open_design import open_design
+A damaged model meets these modules in this order:
+
+    loading      the design (`file`) and the initial weights (`initial`), which go into one `context`
+    loop         each layer in turn, read as rows of units (`view`), on its inputs (`features`)
+    layer        the steps for one layer, which pass on the types in `results`:
+      survey       how it was trained (`decay`, `drift`, `bias`)
+      decoding     all its `blocks`, counted in a `summary`
+      assumptions  whether the changes could come from a wrong design or a shifted file
+      frozen       what the digests say of the tensors that were not decoded
+      reports      with the words of a refusal from `diagnosis` and `explanations`
+    outputs      the inputs of the next layer
+
+Designs are made in `from_training` and `calibration`, and `repairability` predicts what they can do.
+"""
+
+from repair_cli.evidence.design.context import RepairContext
+from repair_cli.evidence.design.loading import load_design
+from repair_cli.evidence.design.loop import repair_model
 from repair_cli.evidence.findings import Findings, by_name
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.subject import Subject
@@ -27,12 +42,12 @@ class DesignEvidence(EvidenceKind):
 def _run_the_loop(subject: Subject, so_far: Findings, writing: bool) -> Findings:
     request, model = subject.request, subject.model
     assert request.design is not None
-    with open_design(request.design, request.init) as opened:
-        subject.keep_safe(opened.paths)
-        job = Job(
-            model,
-            opened.design,
-            lambda: opened.initial,
+    with load_design(request.design, request.init) as loaded:
+        subject.keep_safe(loaded.paths)
+        context = RepairContext(
+            model=model,
+            design=loaded.design,
+            open_initial=lambda: loaded.initial,
             label=model.label,
             sink=subject.draft if writing else None,
             solver=request.solver,
@@ -41,8 +56,8 @@ def _run_the_loop(subject: Subject, so_far: Findings, writing: bool) -> Findings
             executor=subject.executor,
             progress=request.progress,
         )
-        tensors = mend(job)
-    identical = job.identical(model)
+        tensors = repair_model(context)
+    identical = context.identical(model)
     if so_far.bytes_recorded and identical is not False:
         # Matching parity vouches for the tensors outside the layers. It cannot overrule the design on the
         # others, since the model may have been damaged before it was protected.
@@ -52,6 +67,6 @@ def _run_the_loop(subject: Subject, so_far: Findings, writing: bool) -> Findings
         tensors=by_name(tensors),
         notes=(AS_PROTECTED,) if unexplained else (),
         identical=identical,
-        identical_once_restored=job.identical(job.sink) if job.sink else identical,
+        identical_once_restored=context.identical(context.sink) if context.sink else identical,
         can_restore=True,
     )

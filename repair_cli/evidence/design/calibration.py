@@ -1,77 +1,117 @@
-"""Complete a design from the clean model."""
+"""Complete a design from the clean model: how each layer fits, its check numbers, and every tensor's digest."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from repair_cli.core.checks import check_numbers
-from repair_cli.core.decode import State
 from repair_cli.core.floats import Array, widen
 from repair_cli.core.rowspace import RowSpace
-from repair_cli.evidence.design import causes, loop
+from repair_cli.evidence.design import explanations
 from repair_cli.evidence.design.bias import with_bias
+from repair_cli.evidence.design.context import RepairContext
+from repair_cli.evidence.design.diagnosis import why_design_does_not_fit
 from repair_cli.evidence.design.drift import FLOAT32_DRIFT, WORST_UNIT, limit_to_record
-from repair_cli.evidence.design.file import Design, Fingerprint, Fit, Layer
-from repair_cli.evidence.design.job import Job
-from repair_cli.evidence.design.layer import LayerRepair
+from repair_cli.evidence.design.file import Design, Fingerprint, Layer
+from repair_cli.evidence.design.loop import repair_layers
 from repair_cli.evidence.design.repairability import of_layer
+from repair_cli.evidence.design.results import Declined, LayerResult
 from repair_cli.evidence.design.view import View, read_bias
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.parallel import executor_for
 from repair_cli.report import Progress, Repairability
 
+# The share of a clean approximate layer's values that may be taken for damage, as it only lies near its row space.
+# An exact layer may have none.
+MOST_FALSE_ALARMS = 0.01
+
 
 def calibrate(
-    built: Design, clean: Checkpoint, initial: Checkpoint | None, progress: Progress
+    design: Design, clean: Checkpoint, initial: Checkpoint | None, progress: Progress
 ) -> tuple[Design, tuple[Repairability, ...]]:
     """Run the repair loop on the clean model: a layer is repairable if every unit comes out intact."""
     layers, checks = [], {}
     found: dict[str, Repairability] = {}
     clean.require_whole()
+    lenient = tuple(replace(layer, drift_limit=WORST_UNIT * FLOAT32_DRIFT) for layer in design.layers)
     with executor_for(None) as executor:
-        trial = replace(
-            built, layers=tuple(replace(layer, drift_limit=WORST_UNIT * FLOAT32_DRIFT) for layer in built.layers)
+        context = RepairContext(
+            model=clean,
+            design=replace(design, layers=lenient),
+            open_initial=lambda: initial,
+            label=clean.label,
+            trusted=True,
+            executor=executor,
+            progress=progress,
         )
-        job = Job(clean, trial, lambda: initial, clean.label, executor=executor, progress=progress, trusted=True)
-        for examined in loop.layers(job):
-            layer, prospect = _recorded(examined)
+        for result in repair_layers(context):
+            layer = _as_measured(result)
             layers.append(layer)
-            found[layer.weight] = prospect
-            if layer.fit != "none" and examined.view:
-                checks[layer.weight] = _check_numbers(clean, layer, examined.view)
+            found[layer.weight] = _of_weights(context, result, layer)
             if layer.bias:
-                alone = Repairability(name=layer.bias, repair="none", note=causes.BIAS_OUTSIDE * (layer.fit != "none"))
-                found[layer.bias] = replace(prospect, name=layer.bias) if layer.bias_in_row_space else alone
+                found[layer.bias] = _of_bias(layer.bias, layer, found[layer.weight])
+            if layer.fit != "none" and result.view:
+                checks[layer.weight] = _check_numbers(clean, layer, result.view)
     fingerprints = {name: Fingerprint.of(clean, name) for name in clean.tensors}
-    clean.require_whole()
+    clean.require_whole()  # an unreadable chunk shows only once it is read
+    found |= _without_row_space(fingerprints, initial, found)
+    return replace(design, layers=tuple(layers), fingerprints=fingerprints, checks=checks), tuple(found.values())
+
+
+def _as_measured(result: LayerResult) -> Layer:
+    plan, summary = result.plan, result.summary
+    layer = replace(result.layer, layout=result.view.layout if result.view else None)
+    if plan and summary and not summary.unproven:
+        allowed = MOST_FALSE_ALARMS * plan.view.tensor.size if plan.approximate else 0
+        if summary.restored_values <= allowed:
+            return replace(
+                layer,
+                fit="approximate" if plan.approximate else "exact",
+                bias_in_row_space=plan.with_bias,
+                drift_limit=limit_to_record(summary.drift, plan.code.tolerance.dtype),
+            )
+    return replace(layer, fit="none", bias_in_row_space=False, drift_limit=None)
+
+
+def _of_weights(context: RepairContext, result: LayerResult, measured: Layer) -> Repairability:
+    view, features, summary = result.view, result.features, result.summary
+    note = result.decision.reason if isinstance(result.decision, Declined) else ""
+    if features is None or view is None:
+        return Repairability(name=measured.weight, repair="none", note=note)
+    if measured.fit == "none" and summary and summary.mostly_zero:
+        note = f"{explanations.SPARSE}; {explanations.PROTECT}"
+    elif measured.fit == "none":
+        note = note or why_design_does_not_fit(context, result.layer, result.views, features)
+    elif measured.fit == "approximate" and summary:
+        note = f"restored values will be off by about {summary.error_estimate:.1g}"
+    space = RowSpace.of(features.final)
+    return of_layer(
+        measured.weight, space, repair=str(measured.fit), units=view.units, dtype=view.tensor.dtype, note=note
+    )
+
+
+def _of_bias(name: str, measured: Layer, weights: Repairability) -> Repairability:
+    if measured.bias_in_row_space:
+        return replace(weights, name=name)
+    return Repairability(name=name, repair="none", note="" if measured.fit == "none" else explanations.BIAS_OUTSIDE)
+
+
+def _without_row_space(
+    fingerprints: Mapping[str, Fingerprint], initial: Checkpoint | None, in_layers: Mapping[str, Repairability]
+) -> dict[str, Repairability]:
+    """The tensors that training never changed, and those that only a digest covers."""
+    found = {}
     for name, record in fingerprints.items():
         if initial and name in initial.tensors and not initial.loss(name) and Fingerprint.of(initial, name) == record:
             found[name] = Repairability(name=name, repair="exact", capacity=1.0, note="frozen: comes back from --init")
-        found.setdefault(name, Repairability(name=name, repair="none", note="in no --layer; its digest shows damage"))
-    return replace(built, layers=tuple(layers), fingerprints=fingerprints, checks=checks), tuple(found.values())
-
-
-def _recorded(examined: LayerRepair) -> tuple[Layer, Repairability]:
-    layer, view, plan, tally = examined.layer, examined.view, examined.plan, examined.tally
-    layer = replace(layer, layout=view.layout if view else None, fit="none", bias_in_row_space=False, drift_limit=None)
-    if examined.features is None or view is None:
-        return layer, Repairability(name=layer.weight, repair="none", note=examined.cause)
-    space = RowSpace.of(examined.features.final)
-    if plan is None or tally is None or tally.unproven or tally.damaged > plan.approximate * 0.01 * view.tensor.size:
-        sparse = tally and tally.states[State.ERASED] + tally.states[State.PRUNED]
-        cause = f"{causes.SPARSE}; {causes.PROTECT}" if sparse else examined.cause
-        cause = cause or examined.likeliest_cause(examined.features)
-        return layer, of_layer(
-            layer.weight, space, repair="none", units=view.units, dtype=view.tensor.dtype, note=cause
-        )
-    fit: Fit = "approximate" if plan.approximate else "exact"
-    limit = limit_to_record(tally.drift, plan.decoder.codes[0].tolerance.dtype)
-    layer = replace(layer, fit=fit, bias_in_row_space=plan.with_bias, drift_limit=limit)
-    note = f"restored values will be off by about {tally.error_estimate:.1g}" if plan.approximate else ""
-    return layer, of_layer(layer.weight, space, repair=fit, units=view.units, dtype=view.tensor.dtype, note=note)
+        elif name not in in_layers:
+            found[name] = Repairability(name=name, repair="none", note="in no --layer; its digest shows damage")
+    return found
 
 
 def _check_numbers(clean: Checkpoint, layer: Layer, view: View) -> Array:
+    """(units, 2)"""
     bias = read_bias(clean, layer) if layer.bias_in_row_space else None
     numbers = []
     for span, block in zip(view.spans(), view.blocks(clean), strict=True):

@@ -3,75 +3,54 @@
 `verify` runs it with nowhere to write, and `design` on a clean model.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
-from repair_cli.core.activation import Activation
-from repair_cli.core.floats import epsilon, widen
+from repair_cli.core.floats import widen
 from repair_cli.errors import MismatchError
+from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.features import Features
-from repair_cli.evidence.design.file import Layer
-from repair_cli.evidence.design.job import Job
-from repair_cli.evidence.design.layer import LayerRepair
-from repair_cli.evidence.design.view import chain, read_bias
+from repair_cli.evidence.design.frozen import judge_by_digest
+from repair_cli.evidence.design.layer import repair_layer
+from repair_cli.evidence.design.outputs import outputs_of
+from repair_cli.evidence.design.results import LayerResult
+from repair_cli.evidence.design.view import chain
 from repair_cli.report import TensorReport
 
 
-def mend(job: Job) -> tuple[TensorReport, ...]:
-    """A report on every tensor."""
-    reports = {name: report for layer in layers(job) for name, report in layer.reports.items()}
-    by_values = {job.model.tensors[name].alias_of or name: report for name, report in reports.items()}
-    for name, tensor in job.model.tensors.items():
+def repair_model(context: RepairContext) -> tuple[TensorReport, ...]:
+    """Stage the repairs in `context.sink`, and report on every tensor."""
+    tensors = context.model.tensors
+    reports = {name: report for result in repair_layers(context) for name, report in result.reports.items()}
+    by_values = {tensors[name].alias_of or name: report for name, report in reports.items()}
+    for name, tensor in tensors.items():
         if name not in reports:
             linked = by_values.get(tensor.alias_of or name)  # another name of the same values was repaired
-            reports[name] = replace(linked, name=name) if linked else job.without_row_space(name)
-    return tuple(reports[name] for name in job.model.tensors)
+            reports[name] = replace(linked, name=name) if linked else judge_by_digest(context, name)
+    return tuple(reports[name] for name in tensors)
 
 
-def layers(job: Job) -> Iterator[LayerRepair]:
-    """Each layer once it is done. The next is fed from its `sums`."""
-    design = job.design
-    found = chain(job.model, design.layers, design.inputs.shape[1], job.label)
-    _require_same_model(job)
-    features: Features | None = Features(widen(design.inputs))
+def repair_layers(context: RepairContext) -> Iterator[LayerResult]:
+    """Each layer of the design, once it is done."""
+    design = context.design
+    views_of_layers = chain(context.model, design.layers, design.inputs.shape[1], context.label)
+    _require_same_model(context)
+    features: Features | None = Features(final=widen(design.inputs))
     earlier = None
-    for depth, (layer, views) in enumerate(zip(design.layers, found, strict=True)):
+    for depth, (layer, views) in enumerate(zip(design.layers, views_of_layers, strict=True)):
         later = design.layers[depth + 1 :]
-        repair = LayerRepair(job, layer, views, features)
-        repair.run(earlier, feeds=any(not job.unchanged.issuperset(other.names) for other in later))
-        yield repair
-        earlier, features = repair, _outputs(repair, later)
+        feeds_next = any(not context.unchanged.issuperset(other.names) for other in later)
+        result = repair_layer(context, layer, views=views, features=features, earlier=earlier, feeds_next=feeds_next)
+        yield result
+        earlier, features = result, outputs_of(context, result, later) if feeds_next else None
 
 
-def _require_same_model(job: Job) -> None:
-    shapes: dict[str, tuple[int, ...] | None] = {name: None for layer in job.design.layers for name in layer.names}
-    shapes |= {name: record.shape for name, record in job.design.fingerprints.items()}
+def _require_same_model(context: RepairContext) -> None:
+    design = context.design
+    shapes: dict[str, tuple[int, ...] | None] = {name: None for layer in design.layers for name in layer.names}
+    shapes |= {name: record.shape for name, record in design.fingerprints.items()}
     for name, shape in shapes.items():
-        tensor = job.model.tensors.get(name)
+        tensor = context.model.tensors.get(name)
         if not tensor or shape not in (None, tensor.shape):
             problem = f"{name} has shape {tensor.shape}, not {shape}" if tensor else f"it has no tensor {name}"
-            raise MismatchError(f"the design is for another model than {job.label}: {problem}; use its own design")
-
-
-def _outputs(repair: LayerRepair, later: Sequence[Layer]) -> Features | None:
-    job, layer, view, inputs = repair.job, repair.layer, repair.view, repair.features
-    if repair.sums is None or view is None or inputs is None:
-        return None
-    activation = Activation(job.design.activation or "tanh", job.design.centred)
-    initial = None
-    if any(not other.is_staged for other in later) and (start := job.initial_of(layer)):
-        sums, bias = (
-            view.sums(start, inputs.final if inputs.initial is None else inputs.initial),
-            read_bias(start, layer),
-        )
-        initial = activation(sums if bias is None else sums + widen(bias))
-    # Only our own training computes a layer's outputs from the very weights that it stores.
-    faithful = layer.fit == "frozen" or (layer.drift_limit == 0 and layer.weight in job.unchanged)
-    return Features(
-        activation(repair.sums),
-        initial,
-        hidden=True,
-        by_descent=not repair.tally.unproven if repair.tally else layer.fit in ("exact", "approximate"),
-        inherited=max(inputs.inherited, 0 if faithful else epsilon(view.tensor.dtype)),
-        approximate=inputs.approximate or bool(repair.plan and repair.plan.approximate),
-    )
+            raise MismatchError(f"the design is for another model than {context.label}: {problem}; use its own design")

@@ -6,7 +6,7 @@ from repair_cli.core.activation import Activation
 from repair_cli.core.capacity import capacity
 from repair_cli.core.floats import FLOAT32, Array, DType, widen
 from repair_cli.core.rowspace import RowSpace
-from repair_cli.evidence.design import causes
+from repair_cli.evidence.design import explanations
 from repair_cli.evidence.design.file import Design
 from repair_cli.evidence.design.view import chain
 from repair_cli.formats.checkpoint import Checkpoint
@@ -18,10 +18,10 @@ UNSEEN = "if it was trained by SGD or with an L2 penalty; --model CLEAN would te
 def of_layer(name: str, space: RowSpace, *, repair: str, units: int, dtype: DType, note: str = "") -> Repairability:
     """`repair` is what the weights allow. The row space may allow less."""
     fraction = round(capacity(space, units, dtype), 2) if repair != "none" else 0.0
-    if obstacle := causes.of_space(space):
+    if obstacle := explanations.of_space(space):
         repair, note, fraction = "none", obstacle, 0.0
     elif not fraction and not note:
-        note = f"next to no redundancy; {causes.PROTECT}"
+        note = f"next to no redundancy; {explanations.PROTECT}"
     return Repairability(name=name, repair=repair, rank=space.rank, width=space.width, capacity=fraction, note=note)
 
 

@@ -11,15 +11,24 @@ from repair_cli.errors import MismatchError, listing
 from repair_cli.evidence.design.file import Layer
 from repair_cli.formats.tensors import Index, Store, Tensor, WritableStore
 
-BLOCK = 1 << 19  # values in one task
-SAMPLE_RUNS, SAMPLE_RUN = 4, 6
+# A block is one task for a worker. Its size trades memory against the cost of a task.
+BLOCK_VALUES = 1 << 19  # at most: 4 MB in float64, of which decoding holds several copies
+MOST_BLOCK_UNITS = 512  # however narrow they are
+BLOCKS_WANTED = 8  # so that a small layer is still shared among workers
+FEWEST_BLOCK_UNITS = 32  # but it is not split finer than this, since matrix products are the fast way to decode
+BLOCKS_PER_SLAB = 8  # read together where units are columns, since a narrow slice of columns is slow to read
+
+# The survey reads runs, since consecutive units are one read, and several, so that one burst cannot spoil them all.
+SAMPLE_RUNS = 4
+SAMPLE_RUN = 6  # units in each
+SAMPLE_RUN_VALUES = BLOCK_VALUES // 2  # at most, which bounds the survey of a very wide layer
 
 
 @dataclass(frozen=True)
 class View:
     tensor: Tensor
-    layout: str
-    width: int
+    layout: str  # "out-in" if each unit is a row, as in PyTorch; "in-out" if it is a column, as in Keras
+    width: int  # inputs of each unit
 
     @property
     def units(self) -> int:
@@ -37,13 +46,14 @@ class View:
 
     def spans(self) -> list[range]:
         """The blocks depend on the shape alone, so results cannot depend on the number of workers."""
-        step = max(min(BLOCK // self.width, 512, max(self.units // 8, 32)), 1)
+        wanted = max(self.units // BLOCKS_WANTED, FEWEST_BLOCK_UNITS)
+        step = max(min(wanted, MOST_BLOCK_UNITS, BLOCK_VALUES // self.width), 1)
         return [range(start, min(start + step, self.units)) for start in range(0, self.units, step)]
 
     def blocks(self, store: Store) -> Iterator[Array]:
-        """The block of each span. Slices of columns are read several at once, since a narrow one is slow."""
+        """The (units, width) block of each span."""
         spans = self.spans()
-        together = 8 if self.layout == "in-out" else 1
+        together = BLOCKS_PER_SLAB if self.layout == "in-out" else 1
         for first in range(0, len(spans), together):
             group = spans[first : first + together]
             slab = self.read(store, range(group[0].start, group[-1].stop))
@@ -53,11 +63,12 @@ class View:
         """A few runs of units from all over the layer."""
         if self.units <= SAMPLE_RUNS * SAMPLE_RUN:
             return [range(self.units)]
-        length = max(min(SAMPLE_RUN, BLOCK // 2 // self.width), 1)
+        length = max(min(SAMPLE_RUN, SAMPLE_RUN_VALUES // self.width), 1)
         starts = np.linspace(0, self.units - length, SAMPLE_RUNS).astype(int)
         return [range(start, start + length) for start in starts]
 
     def read_sample(self, store: Store) -> Array:
+        """(sampled units, width)"""
         return np.vstack([self.read(store, span) for span in self.sample()])
 
     def sums(self, store: Store, inputs: Array) -> Array:
@@ -109,6 +120,7 @@ def _checked_views(store: Store, layer: Layer, width: int, label: str) -> list[V
 
 
 def read_bias(store: Store | None, layer: Layer) -> Array | None:
+    """(units,), or None if the layer or the store has none."""
     return store.read(layer.bias).reshape(-1) if store and layer.bias in store.tensors and layer.bias else None
 
 

@@ -54,7 +54,8 @@ def trial(_, seed):
     model, initial = MemoryStore({"w": stored}), None if offset is None else MemoryStore({"w": offset})
     (views,) = chain(model, [layer], x.shape[1], "")
     counts = Counter(units=UNITS)
-    plan = Survey(model, initial, layer, Features(x), Decoder((), exhaustive=True)).plan(views)
+    decoder = Decoder((), exhaustive=True)
+    plan = Survey(model=model, initial=initial, layer=layer, features=Features(final=x), decoder=decoder).plan(views)
     if not isinstance(plan, Plan):
         return make.__name__, counts + Counter(uncheckable=UNITS)
 

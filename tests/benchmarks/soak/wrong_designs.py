@@ -9,9 +9,9 @@ import numpy as np
 from repair_cli import options
 from repair_cli.core.damage import Damage
 from repair_cli.core.floats import cast, differs, named_type, widen
+from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.file import Design, Layer
-from repair_cli.evidence.design.job import Job
-from repair_cli.evidence.design.loop import mend
+from repair_cli.evidence.design.loop import repair_model
 from repair_cli.formats.tensors import MemoryStore
 from tests.benchmarks.soak.inputs import gaussian, sparse, strokes, text, uncentred
 
@@ -95,7 +95,10 @@ def trial(_, seed):
     layers = tuple(Layer(name, layout="out-in", start="zero" if claim.start is None else "file") for name in stored)
     initial = None if claim.start is None else MemoryStore({"last": claim.start})
     result = MemoryStore({name: values.copy() for name, values in stored.items()})
-    reports = mend(Job(MemoryStore(stored), Design(claim.x, layers, claim.activation), lambda: initial, sink=result))
+    design = Design(claim.x, layers, claim.activation)
+    reports = repair_model(
+        RepairContext(model=MemoryStore(stored), design=design, open_initial=lambda: initial, sink=result)
+    )
 
     units = len(original["last"])
     counts = Counter(layers=1, units=units)

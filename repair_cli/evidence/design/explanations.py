@@ -11,6 +11,7 @@ PROTECT = "`model-repair protect` guards such a tensor, if run while it is clean
 _NO_REDUNDANCY = f"no redundancy: its training inputs span all of its weights (n >= p); {PROTECT}"
 _UNCHECKABLE = f"some input varies as no others do, so nothing can check its weight (leverage 1); {PROTECT}"
 CONVOLUTION = f"a convolution sees many patches of each sample, which leaves it no redundancy; {PROTECT}"
+TOO_MUCH_MISSING = "too much of it is missing to try"
 OUTSIDE = f"its design records that the clean weights did not lie in the row space, as after Adam or Lasso; {PROTECT}"
 UNCOVERED = f"differs from its recorded digest, and no row space covers it; {PROTECT}"
 SPARSE = "mostly zeros or missing: wiped, or a sparse model (Lasso, pruning), which leaves the row space"

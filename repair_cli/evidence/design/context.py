@@ -4,28 +4,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from repair_cli.evidence.design import causes
 from repair_cli.evidence.design.file import Design, Fingerprint, Layer
-from repair_cli.evidence.design.frozen import restore
-from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.tensors import Store, WritableStore
 from repair_cli.parallel import Executor
-from repair_cli.report import Progress, Status, TensorReport, silent
+from repair_cli.report import Progress, silent
 
 
-@dataclass
-class Job:
+@dataclass(frozen=True, kw_only=True)
+class RepairContext:
     model: Store
     design: Design
     open_initial: Callable[[], Store | None]  # called only if the digests leave something to do
     label: str = "the model"
-    sink: WritableStore | None = None  # where repairs go
+    sink: WritableStore | None = None  # where repairs go; None to judge only
     solver: str = "auto"
-    partial: bool = False
-    executor: Executor = field(default_factory=Executor)
-    progress: Progress = silent
+    partial: bool = False  # try every unit, however many have failed
     guess: bool = False  # make the changes even where the design is in doubt
     trusted: bool = False  # the model is known to be clean, so a layer that is not proven still feeds the next
+    executor: Executor = field(default_factory=Executor)
+    progress: Progress = silent
 
     @cached_property
     def initial(self) -> Store | None:
@@ -44,12 +41,9 @@ class Job:
                 same.add(name)
         return same
 
-    def length_error(self, name: str) -> int:
-        """How many bytes too many or too few the file of this tensor has."""
-        if not isinstance(self.model, Checkpoint):
-            return 0
-        file = self.model.file_of(name)
-        return file.trailing + sum(tensor.missing for tensor in file.tensors.values())
+    def sink_for(self, name: str) -> WritableStore | None:
+        """A tensor that has its recorded digest is never written, whatever decoding makes of it."""
+        return None if name in self.unchanged else self.sink
 
     def identical(self, result: Store) -> bool | None:
         """Whether `result`, the model after any repairs, has the recorded digests."""
@@ -60,18 +54,6 @@ class Job:
         if recorded != self.model.tensors.keys() or (changed and result is self.model):
             return False
         return all(self._as_recorded(result, name) for name in changed)
-
-    def without_row_space(self, name: str) -> TensorReport:
-        """Judge a tensor by its digest, and bring it back from the initial checkpoint if it was frozen."""
-        if name in self.unchanged:
-            return TensorReport(name=name, status=Status.INTACT)
-        record = self.design.fingerprints.get(name)
-        if record and self.initial and (report := restore(self.model, self.initial, name, record, self.sink)):
-            return report
-        if record is None:
-            return TensorReport(name=name, status=Status.UNCHECKED)
-        note = self.model.loss(name) or causes.UNCOVERED
-        return TensorReport(name=name, status=Status.UNREPAIRABLE, damaged_values=1, note=note)
 
     def _as_recorded(self, store: Store, name: str) -> bool:
         same = not store.loss(name) and Fingerprint.of(store, name) == self.design.fingerprints[name]

@@ -1,4 +1,4 @@
-"""Open a design together with the initial weights that it refers to."""
+"""Load a design together with the initial weights that it refers to."""
 
 import os
 from collections.abc import Iterator
@@ -16,8 +16,10 @@ from repair_cli.formats.tensors import Store
 from repair_cli.options import require
 
 
-@dataclass
-class OpenDesign:
+@dataclass(kw_only=True)
+class LoadedDesign:
+    """The initial weights are opened on first use, since a model that has its digests never needs them."""
+
     design: Design
     path: Path
     init: PathLike | None
@@ -41,15 +43,15 @@ class OpenDesign:
 
 
 @contextmanager
-def open_design(path: PathLike, init: PathLike | None) -> Iterator[OpenDesign]:
+def load_design(path: PathLike, init: PathLike | None) -> Iterator[LoadedDesign]:
     design = read_design(path)
     require(
         init is None or design.init_path, f"{path} refers to no initial checkpoint; give --init to `design` instead"
     )
     with ExitStack() as stack:
-        opened = OpenDesign(design, Path(path), init, stack)
+        loaded = LoadedDesign(design=design, path=Path(path), init=init, stack=stack)
         if init is not None:
-            opened.initial  # noqa: B018  (a wrong --init is an error even if no layer needs it)
+            loaded.initial  # noqa: B018  (a wrong --init is an error even if no layer needs it)
         elif design.init_path is not None:
-            opened.init = os.path.normpath(os.path.join(os.path.realpath(Path(path).parent), design.init_path))
-        yield opened
+            loaded.init = os.path.normpath(os.path.join(os.path.realpath(Path(path).parent), design.init_path))
+        yield loaded

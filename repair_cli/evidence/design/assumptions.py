@@ -1,0 +1,42 @@
+"""Test what the proof of each unit takes for granted: that the design is right, and each unit in its place.
+
+Check numbers settle both, so only a layer without them can fail here.
+"""
+
+from repair_cli.core.floats import Array
+from repair_cli.core.independence import DesignFault, design_fault
+from repair_cli.evidence.design.context import RepairContext
+from repair_cli.evidence.design.decoding import DecodedLayer
+from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.formats.tensors import Store
+
+
+def fault_in_design(decoded: DecodedLayer, inputs: Array) -> DesignFault | None:
+    """A mistake in the (samples, width) `inputs` that would explain the changes as well as damage does."""
+    if decoded.changes is None:
+        return None
+    return design_fault(decoded.changes, inputs, decoded.plan.code.space.rank, decoded.plan.view.units)
+
+
+def may_be_shifted(context: RepairContext, decoded: DecodedLayer) -> bool:
+    """Whether bytes that were lost or added could have put whole units, or most of each, in another's place.
+
+    Such a unit lies in the row space, and so would be proven.
+    """
+    view = decoded.plan.view
+    if view.tensor.name in context.design.checks or view.units == 1:
+        return False
+    wrong_by = _length_error(context.model, view.tensor.name)
+    if not wrong_by:
+        return False
+    if view.layout == "in-out":  # units are columns: past the shift, each holds another's values
+        return decoded.head_replaced
+    return wrong_by % (view.width * view.tensor.dtype.itemsize) == 0 and not view.tensor.missing
+
+
+def _length_error(model: Store, name: str) -> int:
+    """How many bytes too many or too few the file of this tensor has."""
+    if not isinstance(model, Checkpoint):
+        return 0
+    file = model.file_of(name)
+    return file.trailing + sum(tensor.missing for tensor in file.tensors.values())

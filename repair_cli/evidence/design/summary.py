@@ -1,0 +1,63 @@
+"""What became of the units of a block, or of a whole layer."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+from repair_cli.core.decode import State
+from repair_cli.report import POSITIONS_LISTED
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """Those of blocks add up to that of their layer."""
+
+    states: Counter[State] = field(default_factory=Counter)  # units in each
+    stages: Counter[str] = field(default_factory=Counter)  # units repaired by each
+    explained_units: int = 0  # proven units that training moved; one that it never moved fits any design
+    restored_values: int = 0
+    suspect_values: int = 0  # that are surely damaged, in units that were not proven
+    positions: tuple[tuple[int, ...], ...] = ()  # of the first restored values
+    drift: float = 0.0  # the most of any proven unit
+    tolerance: float = 0.0  # the most that a value in a proven unit can differ from the original
+    squared_error: float = 0.0  # the estimate for one restored value, summed over units
+    squared_bias_error: float = 0.0  # the same for a bias
+
+    @property
+    def proven(self) -> int:
+        return self.states[State.INTACT] + self.states[State.REPAIRED]
+
+    @property
+    def unproven(self) -> int:
+        return self.states.total() - self.proven
+
+    @property
+    def mostly_zero(self) -> int:
+        """Units that were wiped, or belong to a sparse model."""
+        return self.states[State.ERASED] + self.states[State.PRUNED]
+
+    @property
+    def error_estimate(self) -> float:
+        return math.sqrt(self.squared_error / max(self.proven, 1))
+
+    @property
+    def bias_error_estimate(self) -> float:
+        return math.sqrt(self.squared_bias_error / max(self.proven, 1))
+
+    def with_rest_untried(self, units: int) -> "Summary":
+        """For a layer of this many units."""
+        return replace(self, states=self.states + Counter({State.UNTRIED: units - self.states.total()}))
+
+    def __add__(self, other: "Summary") -> "Summary":
+        return Summary(
+            states=self.states + other.states,
+            stages=self.stages + other.stages,
+            explained_units=self.explained_units + other.explained_units,
+            restored_values=self.restored_values + other.restored_values,
+            suspect_values=self.suspect_values + other.suspect_values,
+            positions=self.positions + other.positions[: POSITIONS_LISTED - len(self.positions)],
+            drift=max(self.drift, other.drift),
+            tolerance=max(self.tolerance, other.tolerance),
+            squared_error=self.squared_error + other.squared_error,
+            squared_bias_error=self.squared_bias_error + other.squared_bias_error,
+        )
