@@ -28,7 +28,9 @@ class Container:
 
 _ALL = (
     Container("safetensors", (".safetensors",), signatures.is_safetensors, "safetensors_file:SafetensorsFile"),
+    Container("gguf", (".gguf",), signatures.is_gguf, "gguf_file:GgufFile"),
     Container("hdf5", (".h5", ".hdf5", ".hdf"), signatures.is_hdf5, "hdf5.file:Hdf5File"),
+    Container("onnx", (".onnx",), signatures.is_onnx, "onnx_file:OnnxFile"),
 )
 CONTAINERS = {container.name: container for container in _ALL}
 # What a command may be given that is not a container of a model.

@@ -1,5 +1,6 @@
 """How each kind of file is told by its content."""
 
+import re
 import zipfile
 from functools import cached_property
 from pathlib import Path
@@ -34,6 +35,10 @@ def is_safetensors(sample: Sample) -> bool:
     return head[4:8] == bytes(4) and any(head[:4]) and head[8:].lstrip().startswith(b"{")
 
 
+def is_gguf(sample: Sample) -> bool:
+    return sample.head.startswith(b"GGUF")
+
+
 def is_hdf5(sample: Sample) -> bool:
     """A user block, such as MATLAB writes, moves the signature to a power of two."""
     with open(sample.path, "rb") as file:
@@ -42,6 +47,11 @@ def is_hdf5(sample: Sample) -> bool:
             if (signature := file.read(len(_HDF5))) in (_HDF5, b""):
                 return bool(signature)
     return False
+
+
+def is_onnx(sample: Sample) -> bool:
+    """ONNX has no magic number. Its protobuf begins with a small IR version, and then another field of a model."""
+    return re.match(rb"\x08[\x01-\x1f][\x12\x1a\x22\x28\x32\x3a\x42]", sample.head) is not None
 
 
 def is_npy(sample: Sample) -> bool:
