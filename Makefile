@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 TOOL := $(BIN)/model-repair
 DATA := sample_data/srbct.safetensors
 
-.PHONY: demo test lint bench soak thresholds paper frameworks clean
+.PHONY: demo test lint bench soak thresholds paper real frameworks clean
 
 demo: $(VENV)/base.stamp
 	@mkdir -p .demo
@@ -26,13 +26,14 @@ lint: $(VENV)/dev.stamp
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m tests.benchmarks.speed
 	$(BIN)/python -m tests.benchmarks.size
+	$(BIN)/python -m tests.benchmarks.containers
 
-soak thresholds paper: $(VENV)/dev.stamp
+soak thresholds paper real: $(VENV)/dev.stamp
 	$(BIN)/python -m tests.benchmarks.$@
 
 frameworks: $(VENV)/dev.stamp
-	$(BIN)/pip install -q torch keras scikit-learn
-	$(BIN)/pytest -q tests/frameworks/live.py
+	$(BIN)/pip install -q torch keras scikit-learn onnxruntime
+	$(BIN)/pytest -q tests/frameworks/live*.py
 
 clean:
 	rm -rf $(VENV) .demo .mypy_cache .pytest_cache .ruff_cache
