@@ -40,6 +40,7 @@ TABLES = {
     "title and empty rows": "Résultats,,,,\n,,,,\na,b,c,y,\n1.5,2,3,0,\n\n4,5,6,1,\n,,,,\n",
     "facts above the header": "sep=,\nSamples,2\nYear,2024\na,b,c,y\n1.5,2,3,0\n4,5,6,1\n",
     "title and no header": "My data\n1.5,2,3,0\n4,5,6,1\n",
+    "an id further right": "a,id,b,c,y\n1.5,r\0,2,3,0\n4,s,5,6,1\n",
     "margins": ",,a,b,c,y\n,,1.5,2,3,0\n,,4,5,6,1\n",
     "a name on two lines": '"a\n(mg)",b,c,y\n1.5, 2, 3, 0\n4, 5, 6, 1\n',
 }
@@ -151,6 +152,8 @@ def test_doubt_is_a_question_that_an_option_answers(content, answers, cli, refus
         ("r,1.5\ns,4,5,6\nt,6,7,8\n", "line 1"),
         ("1.5,oops,3\n4,5,6\n7,8,9\n", "line 1"),
         ("1.5,,3\n4,5,6\n7,8,9\n", "an empty cell"),
+        ("r,NA,NA\ns,5,6\nt,8,9\n", "line 1"),
+        ("3,#DIV/0!,#REF!\n4,5,6\n7,8,9\n", "line 1"),
         ("NA,NA,NA\n4,5,6\n7,8,9\n", "line 1"),
         ("a,b,c\n.5,NA,3\n4,5,6\n", "'NA' in column 'b'"),
         ("a,b,c\n.5,1_0,3\n4,5,6\n", "'1_0'"),
@@ -196,10 +199,24 @@ def test_text_labels_are_kept_and_the_reading_is_reported(cli):
     assert (X @ load("model.safetensors")["weight"].T).argmax(axis=1).tolist() == [1, 0]
 
 
+@pytest.mark.parametrize(("first", "other"), [("y", "n"), ("no", "yes")])
+def test_a_class_is_not_taken_for_the_name_of_its_column(first, other):
+    assert len(read(f"5,2,3,{first}\n4,5,6,{other}\n4,7,6,{first}\n").inputs) == 3
+
+
 def test_genes_by_samples():
     content = "gene\tabout\ts1\ts2\nlabel\t\tA\tB\ng1\tx\t1.5\t4\ng2\ty\t2\t5\nbad\tz\tNA\t1\ng3\tz\t3\t6\n"
     data = read(content, labels=True, transpose=True, drop=["about", "bad"])
     assert (data.inputs.tolist(), data.responses.tolist()) == (X, [["A"], ["B"]])
+
+
+def test_numbered_genes_are_not_a_sample(rng):
+    counts = rng.poisson(3, (9, 4)).tolist()
+    numbered = written([*([gene, *row] for gene, row in enumerate(counts)), ["label", *"ABAB"]])
+    assert read(numbered, labels=True, transpose=True).inputs.T.tolist() == counts
+    genes = rng.permutation(9000)[:9] + 100
+    with pytest.raises(ModelRepairError, match="--row-names"):
+        read(written([["NCBI", *"abcd"], *([g, *row] for g, row in zip(genes, counts, strict=True))]), transpose=True)
 
 
 def test_truth_values_and_thousands():

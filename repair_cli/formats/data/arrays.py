@@ -1,11 +1,11 @@
 """Data as named arrays: .npy, .npz, a SciPy sparse matrix, or any container of tensors."""
 
-import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from functools import partial
 from tokenize import TokenError
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from repair_cli.report import DataReport
 Arrays = Mapping[str, Callable[[], Array]]  # each is loaded only if it is wanted
 
 # What NumPy and zipfile raise on damage. An encrypted member, or an unknown compression, is a RuntimeError.
-_DAMAGE = (ValueError, EOFError, SyntaxError, TokenError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (ValueError, EOFError, SyntaxError, TokenError, MemoryError, RuntimeError, OSError, BadZipFile, zlib.error)
 
 
 def read_arrays(source: Source, kind: str, options: DataOptions, with_responses: bool) -> Dataset:

@@ -34,40 +34,49 @@ def has_header(first: Record, body: Sequence[Record], notation: Notation, option
 
 
 def _verdict(first: Record, body: Sequence[Record], notation: Notation, options: DataOptions) -> bool | None:
+    """None where the file does not tell."""
     cells = [clean(cell) for cell in first.cells]
     values = notation.numbers(cells)
     numeric = np.isfinite(values)
     if not numeric.any():
-        return any(map(is_text, cells)) or None
+        return _are_names([cell for cell in cells if cell]) or None
     rows = [row.cells[-len(cells) :] for row in body if len(row.cells) >= len(cells)]
     below = np.array([notation.numbers(row) for row in rows]).reshape(len(rows), len(cells))
     numbers_below = 2 * np.isfinite(below).sum(axis=0) > len(rows)
     words = {column: cell for column, cell in enumerate(cells) if not numeric[column] and not is_missing(cell)}
-    names = [word for column, word in words.items() if numbers_below[column]]
-    written = [cell for cell, is_number in zip(cells, numeric, strict=True) if is_number]
-    integers = all(map(is_integer, written))
-    numbered = counts_up(values[numeric].tolist())
+    integers = all(is_integer(cells[column]) for column in np.flatnonzero(numeric))
+    values, below = values[numeric], below[:, numeric]
+    numbered = integers and counts_up(values.tolist())
 
-    if any(_is_column_name(word, options) for word in words.values()) and (integers or not options.transpose):
-        return True
     if not cells[0] and rows and (numbered or _could_name_rows([row[0] for row in rows])):
         return True  # the empty corner above the row names
-    if names:
-        return True if integers and (numbered or len(names) > len(written)) else None
+    if names := [word for column, word in words.items() if numbers_below[column]]:
+        return (_are_names(names) and (numbered or len(names) >= MOST * len(cells))) or None
+    if any(_heads_its_column(word, column, rows, options) for column, word in words.items()):
+        return (numbered and len(values) >= SHORT_RUN) or None
     if first.commented:
         return numbered or None
-    decimals_below = np.array([[not is_integer(cell) for cell in row] for row in rows]).reshape(below.shape)[:, numeric]
-    if numbered:
-        return _numbers_the_columns(values[numeric], below[:, numeric], integers, bool(decimals_below.any()))
-    if integers and len(written) >= SHORT_RUN and rows and decimals_below.mean() >= MOST:
+    decimals_below = np.array([[not is_integer(row[column]) for column in np.flatnonzero(numeric)] for row in rows])
+    if counts_up(values.tolist()):
+        return _numbers_the_columns(values, below, integers, bool(decimals_below.any()))
+    if integers and len(values) >= SHORT_RUN and rows and decimals_below.mean() >= MOST:
         return None
-    return None if _stands_apart(values[numeric], below[:, numeric], integers) else False
+    return None if stands_apart(values, below, integers) else False
 
 
-def _is_column_name(word: str, options: DataOptions) -> bool:
-    if options.transpose:  # the options then name rows, and the first may be one of them
-        return is_index_name(word) and word not in options.drop
-    return word in (options.y_key, *options.drop) or is_label_name(word) or is_index_name(word)
+def _are_names(cells: Sequence[str]) -> bool:
+    """Mostly words, and not a row of NA, dashes or Excel's errors."""
+    names = [cell for cell in cells if is_text(cell) and any(map(str.isalnum, cell)) and not cell.endswith("!")]
+    return 2 * len(names) > len(cells)
+
+
+def _heads_its_column(word: str, column: int, rows: Sequence[Sequence[str]], options: DataOptions) -> bool:
+    """A column's usual name, above text. But y and no are classes too, and then they come again."""
+    if any(clean(row[column]) == word for row in rows):
+        return False
+    if column == 0 and is_index_name(word):
+        return True
+    return not options.transpose and (word in (options.y_key, *options.drop) or is_label_name(word))
 
 
 def _could_name_rows(cells: Sequence[str]) -> bool:
@@ -84,7 +93,7 @@ def _numbers_the_columns(values: Array, below: Array, integers: bool, decimals_b
     return len(values) >= (SHORT_RUN if decimals_below else SURE_RUN) or None
 
 
-def _stands_apart(values: Array, below: Array, integers: bool) -> bool:
+def stands_apart(values: Array, below: Array, integers: bool) -> bool:
     """As wavelengths, years or gene numbers do: in order where the rows are not, or all unlike the rows in size."""
     if len(values) < SURE_RUN or not len(below) or len(np.unique(values)) < len(values):
         return False

@@ -68,7 +68,7 @@ def assign_roles(grid: Grid, first_column: Sequence[str], options: DataOptions) 
         _refuse_summary(rows, dropped["row"], label)
     labels = _labels(grid, features, dropped[features.word], options)
     if options.row_names is not False:
-        dropped["column"] |= _more_row_numbers(grid)
+        dropped["column"] |= _more_row_names(grid) - (set() if options.transpose else {labels})
     titles = tuple(axis.title(position) for axis in (columns, rows) for position in sorted(dropped[axis.word]))
     unused = {"row": dropped["row"], "column": dropped["column"] | ({0} if row_names else set())}
     unused[features.word] = unused[features.word] | ({labels} if labels is not None else set())
@@ -124,18 +124,23 @@ def _labels(grid: Grid, features: Axis, dropped: set[int], options: DataOptions)
             raise FileError(f"{names} in {label} may each be the labels; name one with --y-key")
         return kept[0]
     last = features.count - 1
-    if not options.transpose and last > 0 and last not in dropped and all(is_text(row.cells[-1]) for row in grid.head):
-        return last
-    return None
+    if options.transpose or last == 0 or last in dropped or (features.names and is_index_name(features.names[last])):
+        return None
+    return last if all(is_text(row.cells[-1]) for row in grid.head) else None
 
 
-def _more_row_numbers(grid: Grid) -> set[int]:
-    """Each time that pandas or R reads a table and writes it again, the old row numbers become a column."""
-    found = set()
-    for column, name in enumerate(grid.names):
-        if column and is_index_name(name) and all(is_integer(row.cells[column]) for row in grid.head):
-            numbers = [int(row.cells[column]) for row in grid.head]
-            was_index = column == 1 and name.startswith("Unnamed: 0") and len(set(numbers)) == len(numbers)
-            if was_index or (len(numbers) >= SHORT_RUN and counts_up(numbers)):
-                found.add(column)
-    return found
+def _more_row_names(grid: Grid) -> set[int]:
+    """An id further right, or the old row numbers of a table that pandas or R has read and written again."""
+    return {
+        column
+        for column, name in enumerate(grid.names)
+        if column and is_index_name(name) and _identify_rows([row.cells[column] for row in grid.head], name)
+    }
+
+
+def _identify_rows(cells: Sequence[str], name: str) -> bool:
+    if len(set(cells)) < len(cells):
+        return False
+    if not all(map(is_integer, cells)):
+        return all(map(is_text, cells))
+    return name == "Unnamed: 0" or (len(cells) >= SHORT_RUN and counts_up([int(cell) for cell in cells]))

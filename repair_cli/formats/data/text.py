@@ -18,6 +18,7 @@ from repair_cli.formats.source import Source
 LINE_LIMIT = 1 << 26  # characters; a row of two million numbers fits
 LINE_COUNT_LIMIT = 1 << 22  # four full Excel sheets
 TEXT_LIMIT = 1 << 33  # characters: 32 for each value that can be held. It bounds what a compressed file expands to.
+STRAY_CONTROLS = 2  # in the first bytes; a safetensors file, however damaged its header, has more
 
 _BROKEN_STREAM = (OSError, EOFError, zlib.error, lzma.LZMAError)
 _MARKS = {
@@ -38,7 +39,8 @@ def is_table(path: Path) -> bool:
     except _BROKEN_STREAM:
         return False
     text = head.decode(_encodings(head)[0], "replace").lstrip(_PADDING)
-    return not _NOT_A_TABLE.match(text) and not re.search(r"[\x00-\x08]", text) and bool(re.search(r"[\d,;\t]", text))
+    is_binary = len(re.findall(r"[\x00-\x08]", text)) > STRAY_CONTROLS
+    return not is_binary and not _NOT_A_TABLE.match(text) and bool(re.search(r"[\d,;\t]", text))
 
 
 def encodings_to_try(path: Path) -> tuple[str, ...]:
