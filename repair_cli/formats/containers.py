@@ -29,16 +29,21 @@ class Container:
 _ALL = (
     Container("safetensors", (".safetensors",), signatures.is_safetensors, "safetensors_file:SafetensorsFile"),
     Container("gguf", (".gguf",), signatures.is_gguf, "gguf_file:GgufFile"),
+    # Before HDF5, whose signature may lie at any power of two, and so inside one of these. Files named .bin and
+    # .ckpt are of many kinds, so those extensions ask for none.
+    Container("torch", (".pt", ".pth"), signatures.is_torch, "pytorch.file:TorchFile"),
+    Container("keras", (".keras",), signatures.is_keras, "keras_file:KerasFile"),
+    Container("npz", (".npz",), signatures.is_npz, "npz_file:NpzFile"),
     Container("hdf5", (".h5", ".hdf5", ".hdf"), signatures.is_hdf5, "hdf5.file:Hdf5File"),
     Container("onnx", (".onnx",), signatures.is_onnx, "onnx_file:OnnxFile"),
 )
 CONTAINERS = {container.name: container for container in _ALL}
 # What a command may be given that is not a container of a model.
-_OTHERS = {"npy": signatures.is_npy, "npz": signatures.is_npz, "index": signatures.is_index}
+_OTHERS = {"npy": signatures.is_npy, "index": signatures.is_index}
 
 
 def recognise(path: Path, label: str) -> str:
-    """The name of a container, or npy, npz or index, by the file's content."""
+    """The name of a container, or npy or index, by the file's content."""
     sample = Sample(path)
     tests = {name: container.matches for name, container in CONTAINERS.items()} | _OTHERS
     for name, matches in tests.items():
@@ -57,6 +62,5 @@ def open_file(path: Path, label: str, writable: bool = False) -> TensorFile:
     if container := CONTAINERS.get(recognise(path, label)):
         return container.file_class(path, label, writable)
     raise FileError(
-        f"{label} is not safetensors or HDF5; convert NumPy arrays with "
-        "safetensors.numpy.save_file({'NAME': array}, 'model.safetensors')"
+        f"{label} holds no named tensors; save a lone NumPy array with numpy.savez('model.npz', weight=array)"
     )

@@ -7,18 +7,6 @@ _FLATTEN = (
     "[p for k, x in ({children}) for p in flat(x, f'{{n}}.{{k}}')]"
 )
 _PICKLE = "is a pickle, which can run code and is never loaded; if you trust it, convert it: "
-TORCH = _PICKLE + "; ".join(
-    [
-        "import torch, safetensors.torch",
-        # safetensors refuses tensors that share their storage or are not contiguous.
-        _FLATTEN.format(
-            copy="v.detach().clone().contiguous()",
-            is_leaf="torch.is_tensor(v)",
-            children=_CHILDREN.format(otherwise="()"),
-        ),
-        "safetensors.torch.save_file(dict(flat(torch.load(PATH, 'cpu', weights_only=True))), 'model.safetensors')",
-    ]
-)
 JOBLIB = _PICKLE + "; ".join(
     [
         "import joblib, numpy, safetensors.numpy",  # joblib reads plain pickles too

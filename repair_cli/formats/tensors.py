@@ -54,6 +54,18 @@ class Tensor:
                 yield (*(slice(i, i + 1) for i in outer), slice(start, start + step))
 
 
+@dataclass(frozen=True)
+class Checksum:
+    """A CRC-32 that a zip archive keeps of one member."""
+
+    crc: int  # as stored
+    extent: range  # the member's bytes in the file
+    deflated: bool  # if so, the CRC is of what those bytes inflate to
+    size: int  # of what the CRC covers
+    member: str
+    tensors: tuple[str, ...]  # every name whose values lie in it
+
+
 class Store(ABC):
     tensors: Mapping[str, Tensor]
 
@@ -104,6 +116,7 @@ class TensorFile(WritableStore):
     label = "the model"  # its name in messages; a checkpoint sets it
     trailing = 0  # bytes after the last tensor
     flaws: tuple[str, ...] = ()  # of its structure, in words; they touch no value, and opening it to write mends them
+    resealed: tuple[str, ...] = ()  # set by `close`: members that failed their CRC, and now have one for other bytes
     being_written = False  # another program has marked it as open, and a copy must not keep that mark
 
     @abstractmethod
@@ -157,6 +170,10 @@ class TensorFile(WritableStore):
 
     def extents(self, name: str) -> list[range]:
         """The bytes of the file that hold this tensor."""
+        return []
+
+    def checksums(self) -> list[Checksum]:
+        """Those of whole members, as the file gives them. None has been compared with the values."""
         return []
 
     def unconvertible(self) -> list[str]:

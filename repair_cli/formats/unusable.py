@@ -9,14 +9,13 @@ from repair_cli.formats import hints
 from repair_cli.formats.signatures import PARITY_MAGIC, Sample
 
 _PICKLE = re.compile(rb"\x80[\x02-\x05]|\(dp\d")
-_LEGACY_TORCH = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")  # the number that torch.save pickles first
 _ZLIB_OR_GZIP = zlib.MAX_WBITS + 32
 _LZMA_MEMORY = 1 << 27  # twice what its strongest preset needs
 
 
 def why_unusable(sample: Sample) -> str:
     """The cause and the way out, to follow the file's name."""
-    return _placeholder(sample.head) or _diagnosis(sample.path, sample.head, sample.zip_members)
+    return _placeholder(sample.head) or _diagnosis(sample.path, sample.head)
 
 
 def require_not_placeholder(path: Path, label: str) -> None:
@@ -39,23 +38,19 @@ def _placeholder(head: bytes) -> str | None:
     return None
 
 
-def _diagnosis(path: Path, head: bytes, members: list[str]) -> str:
+def _diagnosis(path: Path, head: bytes) -> str:
     text = _text(head)
     if head.startswith(PARITY_MAGIC):
         return "is a parity file; give it to --parity"
-    if _LEGACY_TORCH in head[:32] or any(member.endswith(".pkl") for member in members):
-        return hints.TORCH
     if _PICKLE.match(head) or _PICKLE.match(_unpacked_start(path, head)):
         return hints.JOBLIB
-    if "model.weights.h5" in members:
-        return "is a Keras archive; unzip it and use the model.weights.h5 inside"
     if head.startswith(b"PK"):
         return "is a zip archive that is damaged or holds no arrays; unpack it, or fetch it again"
     if not any(head[:8]):
         return "has a zeroed header; only --parity or another copy can restore it"
     if not re.search(r"[\x00-\x08]", text) and re.search(r"\d\"?\s*[,;\t ]\s*\"?[-+.\d]|,.*,", text):
         return hints.TABLE
-    return "is not safetensors or HDF5, or its header is damaged; convert it, or restore it with --parity or a copy"
+    return "is in no known format, or its header is damaged; convert it, or restore it with --parity or a copy"
 
 
 def _unpacked_start(path: Path, head: bytes) -> bytes:

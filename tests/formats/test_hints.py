@@ -34,7 +34,7 @@ def test_a_nested_estimator_from_joblib(compress, cli, monkeypatch):
 
 def test_a_legacy_torch_file_is_not_sent_to_joblib(refuses):
     Path("saved").write_bytes(pickle.dumps(0x1950A86A20F9469CFC6C, protocol=2))
-    refuses("verify saved", "torch.load")
+    refuses("verify saved", "PyTorch file that is damaged or cut short")
 
 
 def test_a_header_over_the_limit_names_the_limit(cli):

@@ -23,9 +23,10 @@ FILES = {
     "empty": b"",
     "zeroed header": bytes(300) + b"\x01" * 300,
     "broken safetensors header": (20).to_bytes(8, "little") + b'{"weight": {"dtype":' + bytes(99),
-    "safetensors.torch.save_file": zipped("archive/data.pkl"),
+    "PyTorch file that is damaged": zipped("archive/data.pkl"),
     "pickle": pickle.dumps({"weight": [1.0]}),
-    "model.weights.h5": zipped("model.weights.h5"),
+    "broken HDF5 structure": zipped("model.weights.h5"),
+    "holds no arrays": zipped("notes.txt"),
     "header is damaged": bytes(range(1, 256)),
 }
 ROLES = [
@@ -67,7 +68,8 @@ def test_files_in_each_others_roles(story, refuses, cli):
     refuses("verify model.safetensors --parity design.safetensors", "not a parity file")
     refuses("verify model.safetensors --design other-design.h5", "another model")
     refuses("verify model.safetensors --reference other.h5", "another model")
-    refuses("verify data.npz", "not safetensors or HDF5")
+    np.save("lone.npy", np.ones(3))
+    refuses("verify lone.npy", "numpy.savez")
 
 
 @pytest.mark.parametrize(("key", "cause"), [("version", "newer"), ("structure", "checksum"), ("inputs", "checksum")])
