@@ -41,6 +41,7 @@ class KerasFile(ForeignFile):
             if archive.all_found:
                 raise UnsupportedError(f"{archive.label} has no {KERAS_WEIGHTS}; save it again with Keras's defaults")
             raise BrokenArchive(f"it is cut short before the end of {KERAS_WEIGHTS}")
+        archive.check_if_flawed(())  # one checksum covers all weights, so it cannot say which are wrong
         region = archive.region(KERAS_WEIGHTS)
         path, start = archive.path, archive.members[KERAS_WEIGHTS].start
         if isinstance(region, InflatedRegion):

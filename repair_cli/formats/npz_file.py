@@ -52,6 +52,7 @@ class NpzFile(ViewFile):
             elif member != cut:
                 archive.require_checksum(member)  # or damage to its header would hide an array of weights
                 self._passed_over.append(name)
+        archive.check_if_flawed(set(self._homes.values()))
         if not archive.all_found:
             views[UNKNOWN_REST] = unknown_rest(archive.file)
         if not views:

@@ -19,7 +19,7 @@ class Region(ABC):
 
     size: int
     offset: int | None = None  # in the model's file, if its bytes lie there as they are
-    fault: str | None = None  # why some of its bytes read as LOST, once that has shown
+    fault: str | None = None  # why some of its bytes are lost or wrong, once that has shown
     crc_before: int | None = None  # set by the first write
 
     @property

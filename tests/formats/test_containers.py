@@ -194,6 +194,13 @@ def test_a_lost_directory_is_rebuilt_byte_for_byte(name):
         assert Path("fixed").read_bytes() == data
 
 
+def test_rebuilding_the_directory_does_not_pass_off_a_damaged_member():
+    data = bytearray((SAVED / "linear.pt").read_bytes())
+    data[data.index(weight().tobytes())] ^= 1
+    Path("broken").write_bytes(data[:-1])
+    assert repair_cli.repair("broken", "fixed").status == "unrepairable"
+
+
 @pytest.mark.parametrize("name", ["stored.npz", "dense.keras"])
 def test_an_archive_that_may_have_held_more_is_not_called_repaired(name):
     path = sample(name)

@@ -1,7 +1,7 @@
 """An open zip archive: its members as regions, and its checksums and directory kept in step with what is written."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -94,6 +94,16 @@ class Archive:
         for name in self._contents.renamed:
             if not expected(name):
                 raise BrokenArchive(f"{name} has another name in the directory")
+
+    def check_if_flawed(self, holding_values: Container[str]) -> None:
+        """Damage to the structure seldom comes alone, and mending it must not pass the rest off as repaired."""
+        if self._contents.sound_directory and not self._unequal:
+            return
+        for name in (member.name for member in self._contents.members):
+            if name not in holding_values:
+                self.require_checksum(name)
+            elif self.has_checksums and (region := self.region(name)).crc() != self.members[name].crc:
+                region.fault = region.fault or "its member of the damaged zip archive fails its checksum"
 
     def require_checksum(self, name: str) -> None:
         """For a member that says where the values are, since nothing can be trusted if it is wrong."""

@@ -18,7 +18,7 @@ _LOCATOR = struct.Struct("<4sIQI")
 _ENTRY_CRC_AT = 16
 _VERSIONS_AT, _DISKS_AT = 12, 16  # in the zip64 end record; writers differ only between the two
 _SHORT = 0xFFFF  # the longest comment, and the largest count without zip64
-_DEFLATE_VERSION, _ZIP64_VERSION = 20, 45
+_ZIP64_VERSION = 45
 # What the two writers put where the local headers say nothing, so that a rebuilt directory is the original.
 _UNIX, _OWNER_ONLY, _MINIZ_MADE_BY = 3 << 8, 0o600 << 16, 0x031E
 _PYTHON_LARGEST = (1 << 31) - 1  # zipfile turns to zip64 beyond this
@@ -86,11 +86,10 @@ def read_entries(file: ByteFile, end: End) -> list[Member]:
 
 def build(members: Sequence[Member], start: int, comment: bytes = b"") -> bytes:
     """The directory and the closing records, as the writer of these members would put them at `start`."""
-    miniz = not members[0].needs
-    largest = OVERFLOW - 1 if miniz else _PYTHON_LARGEST
-    entries = b"".join(_entry(member, largest) for member in members)
+    miniz = not members[0].needs  # the library that PyTorch writes with
+    entries = b"".join(_entry(member, miniz) for member in members)
     count, size, wide = len(members), len(entries), b""
-    if miniz or count > _SHORT or max(size, start) > largest:
+    if miniz or count > _SHORT or max(size, start) > _PYTHON_LARGEST:
         wide = _wide_end(_MINIZ_MADE_BY if miniz else _ZIP64_VERSION, count, size, start)
         wide += _LOCATOR.pack(_LOCATOR_MAGIC, 0, start + size, 1)
     count, size, start = min(count, _SHORT), min(size, OVERFLOW), min(start, OVERFLOW)
@@ -102,13 +101,14 @@ def _wide_end(made_by: int, count: int, size: int, start: int) -> bytes:
     return _WIDE_END.pack(_WIDE_END_MAGIC, length, made_by, _ZIP64_VERSION, 0, 0, count, count, size, start)
 
 
-def _entry(member: Member, largest: int) -> bytes:
+def _entry(member: Member, miniz: bool) -> bytes:
+    largest = OVERFLOW - 1 if miniz else _PYTHON_LARGEST
     size, packed, header, wide = member.size, member.packed, member.header, []
     if max(size, packed) > largest:
         wide, size, packed = [size, packed], OVERFLOW, OVERFLOW
     if header > largest:
         wide, header = [*wide, header], OVERFLOW
-    listing = member.listing or _usual_listing(member, bool(wide))
+    listing = member.listing or _usual_listing(member, miniz, bool(wide))
     extra = (records.extra_field(ZIP64_FIELD, struct.pack(f"<{len(wide)}Q", *wide)) if wide else b"") + listing.extra
     fixed = _ENTRY.pack(
         ENTRY_MAGIC,
@@ -118,8 +118,8 @@ def _entry(member: Member, largest: int) -> bytes:
     return fixed + member.raw_name + extra + listing.comment
 
 
-def _usual_listing(member: Member, wide: bool) -> Listing:
-    if not member.needs:
-        return Listing(made_by=0, needs=_DEFLATE_VERSION if member.method == records.DEFLATED else 0)
+def _usual_listing(member: Member, miniz: bool, wide: bool) -> Listing:
+    if miniz:
+        return Listing(made_by=0, needs=member.needs)
     version = max(member.needs, _ZIP64_VERSION * wide)
     return Listing(made_by=_UNIX | version, needs=version, external=_OWNER_ONLY)

@@ -43,7 +43,7 @@ class Member:
     crc: int = 0
     method: int = STORED
     flags: int = 0
-    needs: int = 0  # the version of zip; PyTorch's writer alone leaves it 0
+    needs: int = 0  # the version of zip; PyTorch's writer alone leaves it 0 for a stored member
     modified: int = 0
     extra: bytes = b""  # of the local header
     listing: Listing | None = None

@@ -86,6 +86,7 @@ class ZipLayout(Layout):
             if member not in archive.members or archive.members[member].size < size:
                 raise BrokenArchive(f"{member} is absent or too short")
         self.regions = {home: archive.region(self._storage_member(*home)) for home in self.storages}
+        archive.check_if_flawed(sizes)
         self.flaws = archive.flaws
 
     def _pickle_member(self, name: str) -> str:
