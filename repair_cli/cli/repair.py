@@ -10,7 +10,9 @@ from repair_cli.cli import reports, shared, terminal
 @shared.model
 @shared.design
 @shared.parity
-@click.option("-o", "--output", type=shared.FILE, help="The repaired model, or -. A folder for a sharded one.")
+@click.option(
+    "-o", "--output", type=shared.FILE, help="The repaired model, or -. A folder if MODEL is one, or is sharded."
+)
 @click.option("--in-place", is_flag=True, help="Replace MODEL itself.")
 @click.option("--solver", type=shared.SOLVER, default="auto", help="highs is the paper's median regression alone.")
 @shared.init

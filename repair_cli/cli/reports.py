@@ -77,6 +77,18 @@ def show_verdict(report: Report, as_json: bool, positions: bool, output: str | N
     return report.exit_code
 
 
+def show_heading(path: str, is_first: bool) -> None:
+    """Above the report on one of several paths."""
+    page = Page(sys.stdout)
+    if not is_first:
+        page.line("")
+    page.line(f"{path}:", "bold")
+
+
+def show_error_as_json(path: str, message: str) -> None:
+    print(json.dumps({"path": path, "status": "error", "error": message}))
+
+
 def _verdict(page: Page, report: Report) -> None:
     listed = report.tensors
     if len(listed) > QUIET_ROWS:
@@ -89,12 +101,19 @@ def _verdict(page: Page, report: Report) -> None:
     for tensor in listed:
         for remark in _remarks(replace(tensor, note="") if tensor is doubted else tensor):
             page.line(f"{tensor.name}: {remark}")
-    for note in report.notes:
+    for note in (*report.notes, *_files_hit(report)):
         page.line(note)
     if doubted:
         page.line(f"{CANNOT_TELL} whether {doubted.name} is damaged: {doubted.note}", f"bold {_STYLES[CANNOT_TELL]}")
     else:
         page.line(*_last_line(report))
+
+
+def _files_hit(report: Report) -> list[str]:
+    """Of a model in several files, those to fetch again."""
+    wrong = (Status.DAMAGED, Status.UNREPAIRABLE)
+    hit = {tensor.file for tensor in report.tensors if tensor.status in wrong and tensor.conclusive}
+    return [f"the damage is in {listing(hit)}"] if hit and len({tensor.file for tensor in report.tensors}) > 1 else []
 
 
 def _source_of_doubt(report: Report) -> TensorReport:

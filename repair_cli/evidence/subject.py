@@ -2,16 +2,19 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from repair_cli.errors import FileError, MismatchError
 from repair_cli.evidence.request import Request
 from repair_cli.formats.atomic import Staging
-from repair_cli.formats.checkpoint import Checkpoint, checkpoint_at
+from repair_cli.formats.checkpoint import Checkpoint, checkpoint_at, folder_at, main_at
 from repair_cli.formats.output import Destination, Draft
 from repair_cli.formats.scratch import scratch_folder
-from repair_cli.formats.source import STREAM, Source, located
+from repair_cli.formats.source import STREAM, Source, is_folder, located
+from repair_cli.formats.targets import Targets, in_folder, names_one_file
 from repair_cli.parallel import Executor, executor_for
 
 
@@ -27,11 +30,18 @@ class Subject:
         self._staging, self._stack = staging, stack
         self._destination: Destination | None = None
         self._stand_ins: dict[Path, Path] = {}
+        self._whole: Subject | None = None  # of which this is one model
+
+    @property
+    def is_whole_folder(self) -> bool:
+        """Parity is of one model, and an output of one file has room for no more."""
+        return self.request.parity is None and not _goes_to_one_file(self.request)
 
     @cached_property
     def model(self) -> Checkpoint:
-        """As it came, or from the copies given to `look_at`."""
-        return self._stack.enter_context(checkpoint_at(self.source, self._stand_ins))
+        """As it came, or from the copies given to `look_at`. Under `verify`, some of its files may not have opened."""
+        whole = self.request.repairs or self.request.parity is not None
+        return self._stack.enter_context(checkpoint_at(self.source, self._stand_ins, whole))
 
     @cached_property
     def opens(self) -> bool:
@@ -47,6 +57,8 @@ class Subject:
     @cached_property
     def draft(self) -> Draft:
         """The output, as tensors."""
+        if self._whole:
+            return self._whole.draft
         self.keep_safe(() if self.request.output is None else self.model.paths)
         draft = Draft(self.model, self._staging, self.request.output)
         self._stack.callback(draft.close)
@@ -55,11 +67,21 @@ class Subject:
     def destination(self, shards: Sequence[Path]) -> Destination:
         """The output, as files. Under `verify` it is a scratch folder: only a repair shows that one is possible."""
         target = self.request.output
+        source, paths = self.source, [*shards, self.source.path]
         if not self.request.repairs:
-            target = self._stack.enter_context(scratch_folder()) / "copy"
-        self.keep_safe(() if target is None else [self.source.path, *shards])
-        self._destination = Destination(self._staging, self.source, shards, target)
+            target, source = self._stack.enter_context(scratch_folder()) / "copy", replace(source, folder=None)
+        targets: Targets | None = None
+        if target is not None:
+            as_folder = shards or (source.folder and not names_one_file(target, source))
+            targets = in_folder(source, shards, target) if as_folder else {source.path: target}
+        self._destination = Destination(self._staging, source, paths, targets)
         return self._destination
+
+    def only(self, prefix: str, request: Request) -> "Subject":
+        """One model of a folder, under its own names. Only the main one can be written to."""
+        part = copy(self)
+        part.request, part.model, part._whole = request, self.model.only(prefix), self
+        return part
 
     def look_at(self, copies: dict[Path, Path]) -> None:
         """From now on `model` is read from these restored copies of its files."""
@@ -86,5 +108,29 @@ class Subject:
 
 @contextmanager
 def open_subject(request: Request) -> Iterator[Subject]:
-    with located(request.model) as source, Staging() as staging, ExitStack() as stack:
-        yield Subject(request, source, staging, stack)
+    with ExitStack() as inputs:
+        # Parity is of one model, which may not open until it is restored.
+        is_surveyed = is_folder(request.model) and request.parity is None
+        folder = inputs.enter_context(_open_folder(request)) if is_surveyed else None
+        source = folder.source if folder else inputs.enter_context(located(request.model))
+        with Staging() as staging, ExitStack() as stack:
+            subject = Subject(request, source, staging, stack)
+            if folder:
+                subject.model = folder
+            yield subject
+
+
+def _goes_to_one_file(request: Request) -> bool:
+    root = Path(request.model)
+    return request.output is not None and names_one_file(request.output, Source(root, str(root), folder=root))
+
+
+@contextmanager
+def _open_folder(request: Request) -> Iterator[Checkpoint]:
+    """Every model in it, unless the output is one file and so has room for just the main one."""
+    root = Path(request.model)
+    as_loaded = request.design is not None
+    with main_at(root) if _goes_to_one_file(request) else folder_at(root, as_loaded) as folder:
+        if request.repairs:
+            folder.require_readable()
+        yield folder

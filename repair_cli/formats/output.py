@@ -8,10 +8,11 @@ from pathlib import Path
 from repair_cli.core.floats import Array
 from repair_cli.errors import UsageError, listing
 from repair_cli.formats.atomic import Staging
-from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.formats.checkpoint import MAIN, Checkpoint
 from repair_cli.formats.containers import CONTAINERS, named_format, open_file
 from repair_cli.formats.hdf5.locks import WriterGuard
-from repair_cli.formats.source import INDEX_SUFFIX, STREAM, PathLike, Source
+from repair_cli.formats.source import PathLike, Source
+from repair_cli.formats.targets import Targets, beside, in_folder, names_one_file
 from repair_cli.formats.tensors import MISSING_LIMIT, Index, TensorFile, WritableStore
 
 
@@ -30,33 +31,22 @@ def save(staging: Staging, target: PathLike, arrays: Mapping[str, Array], metada
 
 
 class Destination:
-    """Where each file of a model goes. Without a `target` it goes back in place."""
+    """The staged copies of a model's files. Without `targets`, those of `paths` that change go back in place."""
 
-    def __init__(
-        self, staging: Staging, source: Source, shards: Sequence[Path], target: PathLike | None, beside: bool = False
-    ) -> None:
-        """With `beside`, `target` names the main file, and the others go beside it."""
-        self.staging, self.in_place = staging, target is None
+    def __init__(self, staging: Staging, source: Source, paths: Sequence[Path], targets: Targets | None) -> None:
+        self.staging, self.in_place = staging, targets is None
         self.copies: dict[Path, Path] = {}
-        self.targets: dict[Path, PathLike]
-        self._guard = WriterGuard((*shards, source.path) if self.in_place else ())
-        if target is None:
+        self.targets: Targets = targets or {path: path for path in paths}
+        self._guard = WriterGuard(paths if self.in_place else ())
+        if targets is None:
             if source.piped:
                 raise UsageError("--in-place needs a file, not a pipe; use -o")
-            self.targets = {path: path for path in (*shards, source.path)}
             return
-        self.targets = {source.path: target}
-        if shards:
-            index = Path(target) if beside or str(target).endswith(INDEX_SUFFIX) else Path(target, source.path.name)
-            if str(target) == STREAM or (index.parent.exists() and not index.parent.is_dir()):
-                raise UsageError(f"{source.label} is sharded; give -o a folder")
-            self.targets = {path: index.parent / path.relative_to(source.path.parent) for path in shards}
-            if beside and (taken := [str(to) for at, to in self.targets.items() if to.exists() and to.samefile(at)]):
-                raise UsageError(f"the output would replace the input's {listing(taken)}; give -o another folder")
-            self.targets[source.path] = index  # last, so that it never names shards that are not yet there
-            for path in self.targets.values():
+        staging.add_inputs(targets)
+        if len(targets) > 1 or source.folder:
+            for path in targets.values():
                 staging.folder(Path(path).parent)
-        for path in self.targets.values():
+        for path in targets.values():
             staging.check(path)
 
     @property
@@ -82,6 +72,20 @@ class Destination:
             self.staging.commit()
 
 
+def _targets(model: Checkpoint, target: PathLike) -> tuple[Targets, str | None]:
+    """Where the files go, and the format of the one new file if they are merged or converted."""
+    source = model.source
+    others = [path for path in model.paths if path != source.path]
+    if not names_one_file(target, source) and (others or source.folder):
+        return in_folder(source, others, target), None
+    if len(model.models) > 1:
+        raise UsageError(f"{model.label} holds several models; give -o a folder, or name one of them")
+    wanted = format_for(target, model)
+    if wanted == model.format and model.models[MAIN].parts:
+        return beside(source, others, target), None
+    return {source.path: target}, wanted if others or wanted != model.format else None
+
+
 class Draft(WritableStore):
     """Reads as the model does until it is written to. Files are copied only when they must be."""
 
@@ -89,15 +93,10 @@ class Draft(WritableStore):
         self.tensors = model.tensors
         self._model = model
         self._open: dict[Path, TensorFile] = {}
-        one_file = target is not None and (str(target) == STREAM or named_format(target))
-        shards = list(model.files) if model.sharded and not one_file else []
-        beside = target is not None and bool(model.parts) and named_format(target) == model.format
-        if model.parts and (beside or not one_file or str(target) == STREAM):
-            shards = model.parts
-        self._destination = Destination(staging, model.source, shards, target, beside)
+        targets, new_format = (None, None) if target is None else _targets(model, target)
+        self._destination = Destination(staging, model.source, model.paths, targets)
         staging.close_if_in_the_way(file.close for file in model.files.values())
-        self._format = model.format if target is None or shards else format_for(target, model)
-        self._converts = self._format != model.format or (model.sharded and not shards)
+        self._format, self._converts = new_format or model.format, new_format is not None
         if self._converts:
             if sum(tensor.missing for tensor in model.tensors.values()) > MISSING_LIMIT:
                 model.require_whole()
@@ -112,17 +111,19 @@ class Draft(WritableStore):
         return self._destination.changed
 
     def read(self, name: str, index: Index = ()) -> Array:
-        return self._open.get(self._home(name), self._model).read(name, index)
+        file = self._open.get(self._home(name))
+        return file.read(self._name_in_file(name), index) if file else self._model.read(name, index)
 
     def loss(self, name: str) -> str | None:
-        return self._open.get(self._home(name), self._model).loss(name)
+        file = self._open.get(self._home(name))
+        return file.loss(self._name_in_file(name)) if file else self._model.loss(name)
 
     def write(self, name: str, index: Index, values: Array) -> None:
         file = self._file(self._home(name))
         # A format without links holds a copy under each name.
         for twin in self._model.names_of(name) if self._converts else [name]:
             if twin == name or not file.tensors[twin].alias_of:
-                file.write(twin, index, values)
+                file.write(self._name_in_file(twin), index, values)
 
     def commit(self) -> None:
         if self._converts:
@@ -142,11 +143,15 @@ class Draft(WritableStore):
             self._open.popitem()[1].discard()
 
     def _update_checksums(self) -> None:
-        main = self._model.source.path
-        for part in self._model.parts:
-            if part in self._open and self._model.files[main].keeps_checksum_of(part):
-                self._open.pop(part).close()
-                self._file(main).update_checksum(part, self._destination.copies[part])
+        for saved in self._model.models.values():
+            main = saved.source.path
+            for part in saved.parts:
+                if part in self._open and saved.files[main].keeps_checksum_of(part):
+                    self._open.pop(part).close()
+                    self._file(main).update_checksum(part, self._destination.copies[part])
+
+    def _name_in_file(self, name: str) -> str:
+        return name if self._converts else self._model.names_in_file[name]
 
     def _home(self, name: str) -> Path:
         return self._model.source.path if self._converts else self._model.homes[name]

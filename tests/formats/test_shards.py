@@ -85,6 +85,8 @@ def test_a_single_file_beside_the_index_is_the_model_as_in_transformers(story, c
 
 
 def test_an_index_of_the_single_file_alone_still_stands_for_the_folder(story):
+    for shard in SHARDS.values():
+        Path("model", shard).unlink()
     shutil.copy(story.model, "model/model.safetensors")
     Path("model", INDEX).write_text(json.dumps({"weight_map": dict.fromkeys(SHARDS, "model.safetensors")}))
     repair_cli.corrupt("model", "broken", fraction=0.3)

@@ -7,6 +7,7 @@ from repair_cli.evidence.findings import Findings
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.structure.surplus import Surplus, remove, surpluses
 from repair_cli.evidence.subject import Subject
+from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Evidence, Status
 
 NO_WEIGHTS = "it holds no weights: there is no tensor, or every one is empty; save or fetch the model again"
@@ -33,11 +34,17 @@ class StructureEvidence(EvidenceKind):
         return replace(findings, remedies=(*(f"mended: {flaw}" for flaw in model.flaws), *removals))
 
 
+def _without_weights(model: Checkpoint) -> list[str]:
+    hollow = [saved.source.label for saved in model.models.values() if not (saved.has_weights or saved.failures)]
+    return [f"{label}: {NO_WEIGHTS}" if len(model.models) > 1 else NO_WEIGHTS for label in hollow]
+
+
 def _judged(subject: Subject, found: Sequence[Surplus]) -> Findings:
     model = subject.model
     faults = (*model.flaws, *(surplus.finding for surplus in found))
-    if not any(tensor.size for tensor in model.tensors.values()):
-        return Findings(files=Status.UNREPAIRABLE, faults=(NO_WEIGHTS, *faults))
+    unusable = (*map(str, model.failures), *_without_weights(model))
+    if unusable:
+        return Findings(files=Status.UNREPAIRABLE, faults=(*unusable, *faults))
     if not any(surplus.doubtful for surplus in found):
         return Findings(files=Status.REPAIRED if faults else Status.INTACT, faults=faults)
     if subject.request.guess:

@@ -19,7 +19,7 @@ def remove_repeat(model: Checkpoint, names: Sequence[str], sink: WritableStore) 
     Returns the position of the second copy.
     """
     path, file = model.homes[names[0]], model.file_of(names[0])
-    starts = {name: file.extents(name)[0].start for name in names}
+    starts = {name: model.extents(name)[0].start for name in names}
     repeat = _only_repeat(path, max(min(starts.values()) - file.trailing, 0), file.trailing)
     if repeat is None:
         return None

@@ -6,11 +6,12 @@ there too, and dropping that turns a file that will not load into garbage that d
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from repair_cli.errors import listing
 from repair_cli.evidence.structure.repeats import remove_repeat
 from repair_cli.formats.checkpoint import Checkpoint
-from repair_cli.formats.tensors import TensorFile, WritableStore
+from repair_cli.formats.tensors import WritableStore
 from repair_cli.report import Status, TensorReport
 
 
@@ -50,18 +51,15 @@ def surpluses(model: Checkpoint, reports: Iterable[TensorReport]) -> list[Surplu
     by_name = {name: TensorReport(name=name, status=Status.UNCHECKED) for name in model.tensors}
     by_name |= {report.name: report for report in reports}
     return [
-        Surplus(
-            str(path) if model.sharded else model.label,
-            file.trailing,
-            _doubtful([by_name[name] for name in _in_file_order(file) if name in by_name]),
-        )
+        Surplus(file.label, file.trailing, _doubtful([by_name[name] for name in _in_file_order(model, path)]))
         for path, file in model.files.items()
         if file.trailing
     ]
 
 
-def _in_file_order(file: TensorFile) -> list[str]:
-    starts = {name: extent.start for name in file.tensors for extent in file.extents(name) if extent}
+def _in_file_order(model: Checkpoint, path: Path) -> list[str]:
+    names = (name for name, home in model.homes.items() if home == path)
+    starts = {name: extent.start for name in names for extent in model.extents(name) if extent}
     return sorted(starts, key=starts.__getitem__)
 
 
