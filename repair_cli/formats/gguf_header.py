@@ -34,6 +34,7 @@ NESTING_LIMIT = 8  # arrays within arrays; llama.cpp reads none
 AXES_LIMIT = 32  # as in safetensors; ggml itself has 4
 SIZE_LIMIT = 1 << 59  # values; NumPy cannot describe more of the widest type
 ALIGNMENT_LIMIT = 1 << 21  # a huge page; a repair may have to write that much padding
+WINDOW = 1 << 14  # bytes of strings that are read at once; small, since each short array reads one too
 
 _PLAIN_TYPES = {
     **{f"F{bits}": f"float{bits}" for bits in (16, 32, 64)},
@@ -127,8 +128,7 @@ class _Cursor:
         """Pass over an array, adding it to `digest`, and return its length."""
         kind, length = GGUFValueType(self.number(4)), self.number(8)
         if kind not in (GGUFValueType.STRING, GGUFValueType.ARRAY):
-            values = self._scalars(kind, length)
-            digest.update(values.astype(values.dtype.newbyteorder("little"), copy=False).data)
+            digest.update(self._scalars(kind, length).data)
             return length
         self._items_left -= length
         if self._items_left < 0 or depth > NESTING_LIMIT:
@@ -141,10 +141,16 @@ class _Cursor:
         return length
 
     def _strings(self, digest: "hashlib._Hash", count: int) -> None:
-        unpack = struct.Struct("<Q" if self.byte_order == "little" else ">Q").unpack
-        take, update = self.take, digest.update  # this loop runs once for each token and merge
-        for _ in range(count):
-            update(take(*unpack(take(8))) + b"\0")
+        """This runs over every token and merge, so their lengths are followed in memory, a window at a time."""
+        length_at = struct.Struct("<Q" if self.byte_order == "little" else ">Q").unpack_from
+        while count:
+            window = self._stream.read(WINDOW)
+            self._stream.seek(self.position)
+            end, last_start = 0, len(window) - 8
+            while count and end <= last_start:
+                end += 8 + length_at(window, end)[0]
+                count -= 1
+            digest.update(self.take(end or 8))  # with no length left in the file, this fails
 
 
 def _header(cursor: _Cursor) -> Header:

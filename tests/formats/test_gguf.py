@@ -50,7 +50,8 @@ def test_any_file_reads_as_it_was_written(seed):
     types = ["f2", "f4", "f8", "i1", "i2", "i4", "i8", ml_dtypes.bfloat16]
     shapes = [rng.integers(1, 6, rng.integers(1, 5)) for _ in types]
     arrays = {f"é{i}": rng.normal(0, 30, shapes[i]).astype(types[i]) for i in rng.permutation(len(types))}
-    save("m.gguf", arrays, alignment=8 << seed % 5, endianess=gguf.GGUFEndian(seed % 2))
+    tokens = ["t" * length for length in rng.geometric(0.0005, 30)]  # they cross the windows that they are read in
+    save("m.gguf", arrays, tokens=tokens, alignment=8 << seed % 5, endianess=gguf.GGUFEndian(seed % 2))
     with closing(GgufFile(Path("m.gguf"), "m")) as file:
         assert list(file.tensors) == list(arrays) and not file.trailing
         for name, values in arrays.items():
