@@ -74,3 +74,11 @@ def test_unusable_npy_files(refuses, tmp_path, monkeypatch):
     refuses(command, "limit is 999")
     (tmp_path / "x.npy").write_bytes((tmp_path / "x.npy").read_bytes()[:-9])
     refuses(command, "damaged")
+
+
+def test_a_pair_is_inputs_and_labels_and_a_sparse_tensor_is_refused(rng, refuses):
+    """Under the names that these have in a file from torch.save."""
+    save_file({"0": rng.normal(size=(4, 50)), "1": np.arange(4) % 2}, "pair")
+    assert repair_cli.train("pair", "model.h5", design="design.h5").data.classes == 2
+    save_file({"indices": np.zeros((2, 3), int), "values": np.ones(3)}, "sparse")
+    refuses("design sparse -o other.h5 --layer weight", "to_dense()")

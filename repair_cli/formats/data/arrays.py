@@ -58,6 +58,8 @@ def _name(arrays: Arrays, key: str | None, usual: str, label: str) -> str:
     if name := next((name for name in names if name in arrays), None):
         return name
     way_out = f"name one with --{usual.lower()}-key"
+    if usual == "X" and any(name.endswith("indices") for name in arrays):
+        way_out = "if that is a sparse tensor, save its to_dense(), or use scipy.sparse.save_npz"
     if usual == "y" and len(arrays) == 1:
         way_out = "save y with it; for an .npz, dense or sparse: numpy.savez('data.npz', **numpy.load(PATH), y=y)"
     raise FileError(f"{label} has no array {names[0]}; it holds {listing(arrays)}: {way_out}")
