@@ -80,6 +80,20 @@ def test_changing_values_and_changing_them_back_gives_the_same_bytes(name):
         assert not file.resealed
 
 
+def test_initial_values_come_from_another_container(story):
+    story.use(".npz")
+    np.savez(story.model, weight=weight() + inputs()[:3, ::-1])
+    rezipped(
+        SAVED / "linear.pt",
+        "initial.pt",
+        change=lambda name, data: inputs()[:3, ::-1].tobytes() if name.endswith("data/0") else data,
+    )
+    story.describe(inputs(), init="initial.pt")
+    story.corrupt(0.2)
+    assert story.repair().status == "repaired"
+    assert np.allclose(values(story.fixed)["weight"], values(story.model)["weight"], atol=1e-5)
+
+
 def test_names_are_those_of_a_state_dict():
     module = {"0.weight", "1.weight", "1.bias", "1.running_mean", "1.running_var", "1.num_batches_tracked"}
     for name in ("module.pt", "module-legacy.pt", "script.pt"):

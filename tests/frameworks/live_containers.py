@@ -9,7 +9,7 @@ import torch
 
 import repair_cli
 from repair_cli.formats.checkpoint import open_checkpoint
-from tests.frameworks.containers import LAYERS, inputs, weight, write_keras, write_torch
+from tests.frameworks.containers import LAYERS, inputs, oddities, weight, write_keras, write_torch
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -54,7 +54,11 @@ def test_a_deflated_keras_archive_loads(fresh):
 
 @pytest.mark.parametrize("name", ["oddities.pt", "oddities-legacy.pt", "oddities-protocol-5.pt"])
 def test_torch_sees_the_values_that_we_wrote(fresh, name):
-    repair_cli.corrupt(fresh / name, "out.pt", fraction=0.5)
+    source = fresh / name
+    if "legacy" in name:  # torch writes float8 and uint16 in this form, but cannot load them
+        source = "legacy.pt"
+        torch.save(oddities() | {"types": None}, source, _use_new_zipfile_serialization=False)
+    repair_cli.corrupt(source, "out.pt", fraction=0.5)
     loaded = torch.load("out.pt", weights_only=False, mmap="legacy" not in name)
     theirs = {
         **{f"{group}.{key}": value for group in ("shared", "numpy") for key, value in loaded[group].items()},
