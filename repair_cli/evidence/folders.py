@@ -31,9 +31,9 @@ def found_by(kind: EvidenceKind, subject: Subject, so_far: Findings) -> Findings
 
 def require_parity_of_all(subject: Subject, findings: Findings) -> None:
     """Parity knows nothing of the parts that a file keeps its tensors in, and must not seem to vouch for them."""
-    if findings.bytes_recorded and (parts := subject.model.models[MAIN].parts):
+    if findings.bytes_recorded and subject.has_parts:
         raise MismatchError(
-            f"the parity covers {subject.source.label}, but not its {listing(part.name for part in parts)}; "
+            f"the parity covers {subject.source.label}, but not the other files that hold its tensors; "
             "leave --parity out, and use --reference or --design"
         )
 

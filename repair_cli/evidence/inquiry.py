@@ -49,9 +49,9 @@ def _gather(subject: Subject) -> Findings:
     for kind in KINDS:
         if kind.applies(subject, findings) and (found := found_by(kind, subject, findings)):
             findings = findings.followed_by(replace(found, evidence=(kind.name,)))
+    require_parity_of_all(subject, findings)
     if not subject.opens:
         return findings
-    require_parity_of_all(subject, findings)
     findings = replace(findings, notes=(*findings.notes, *models_left_out(subject)))
     homes = subject.model.homes
     return replace(findings, tensors={n: placed(findings.of(n), subject.file_name(homes[n])) for n in homes})

@@ -12,6 +12,7 @@ from repair_cli.evidence.request import Request
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import Checkpoint, checkpoint_at, folder_at, main_at
 from repair_cli.formats.output import Destination, Draft
+from repair_cli.formats.saved import open_saved
 from repair_cli.formats.scratch import scratch_folder
 from repair_cli.formats.source import STREAM, Source, is_folder, located
 from repair_cli.formats.targets import Targets, in_folder, names_one_file
@@ -49,6 +50,14 @@ class Subject:
             return bool(self.model)
         except (FileError, MismatchError):
             return False
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether its one file keeps tensors in others, be they there or not."""
+        if self.opens:
+            return any(saved.parts for saved in self.model.models.values())
+        with ExitStack() as stack:
+            return open_saved(self.source, stack, self._stand_ins).lacks_parts
 
     @cached_property
     def executor(self) -> Executor:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from repair_cli.errors import FileError, ModelRepairError, listing
+from repair_cli.errors import FileError, ModelRepairError, UnsupportedError, listing
 from repair_cli.formats.containers import named_format, recognise
 from repair_cli.formats.saved import SavedModel, open_saved
 from repair_cli.formats.signatures import Sample
@@ -33,6 +33,7 @@ _NUMBERED = re.compile(r"(.*-)(\d{5})(-of-(\d{5})\..*)")
 _ALSO_HOLD_DATA = ("hdf5", "npz", "onnx", "npy", "index")  # or have no signature, so only a model's extension counts
 _OTHER_FORMATS = (".msgpack", ".tflite", ".ot", ".pb", ".mlmodel", ".joblib", ".pkl", ".pickle", ".nemo", ".pdparams")
 _DESIGN = "model-repair design"  # the `format` in its metadata
+_NO_TENSOR = "PyTorch file that holds no tensor"  # from its refusal
 _SMALL_FILE = 1 << 20  # bytes
 
 
@@ -117,7 +118,7 @@ def _may_be_a_model(path: Path) -> bool:
 
 
 def _is_named_as_weights(path: Path) -> bool:
-    return bool(_WEIGHTS_BIN.fullmatch(path.name) or (named_format(path) and path.suffix.lower() != ".bin"))
+    return bool(_WEIGHTS_BIN.fullmatch(path.name) or named_format(path) or path.suffix == ".ckpt")
 
 
 def _is_plain_pickle(path: Path) -> bool:
@@ -131,13 +132,15 @@ def _is_plain_pickle(path: Path) -> bool:
 
 def _is_no_model(model: SavedModel) -> bool:
     """Our own design file, or what torch.save made of something without tensors, such as training_args.bin."""
-    if model.failures or model.shards:
-        return False
     path = model.source.path
-    file = model.files[path]
-    if file.format == "torch":
-        return not (model.homes or file.flaws or file.trailing or _WEIGHTS_BIN.fullmatch(path.name))
-    return file.metadata.get("format") == _DESIGN
+    if path in model.files:
+        return model.files[path].metadata.get("format") == _DESIGN
+    holds_none = any(isinstance(error, UnsupportedError) and _NO_TENSOR in str(error) for error in model.failures)
+    if not holds_none or model.shards or _WEIGHTS_BIN.fullmatch(path.name):
+        return False
+    # Storages that no tensor was found for are weights all the same. The legacy format does not list them.
+    members = Sample(path).zip_members
+    return not any("/data/" in name for name in members) if members else path.stat().st_size <= _SMALL_FILE
 
 
 def _is_left_over(model: SavedModel, files: Iterable[Path]) -> bool:

@@ -19,6 +19,7 @@ class SavedModel:
     files: dict[Path, TensorFile] = field(default_factory=dict)
     homes: dict[str, Path] = field(default_factory=dict)  # the file of each tensor
     shards: list[Path] = field(default_factory=list)  # all that its index names
+    lacks_parts: bool = False  # its own file opened, but the others that hold its tensors did not
     failures: list[ModelRepairError] = field(default_factory=list)
 
     @property
@@ -39,7 +40,9 @@ def open_saved(source: Source, stack: ExitStack, stand_ins: Mapping[Path, Path] 
             _open_shards(model, weight_map(source, actual), stack, stand_ins)
         else:
             main = _opened(actual, source.label, stack)
+            model.lacks_parts = True
             parts = {path: stack.enter_context(closing(part)) for path, part in main.parts().items()}
+            model.lacks_parts = False
             for path, part in parts.items():
                 part.label = str(path)
             model.files = {source.path: main, **parts}

@@ -93,6 +93,7 @@ def _model_in(folder: Path) -> tuple[Path, tuple[str, ...]]:
     if overridden:
         return folder / SINGLE_FILE, notes
     found = sorted(folder.glob(f"*.safetensors{INDEX_SUFFIX}")) or sorted(folder.glob(SINGLE_FILE))
+    found = found or sorted(folder.glob(f"*.bin{INDEX_SUFFIX}"))
     if len(found) != 1:
         held = listing(path.name for path in found or folder.iterdir())
         raise FileError(f"{folder} is a folder without exactly one model index; name a file (it holds {held})")

@@ -3,6 +3,7 @@ import json
 import os
 import pickle
 import shutil
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -11,6 +12,7 @@ import pytest
 from safetensors.numpy import save_file
 
 import repair_cli
+from tests.formats import onnx_models
 from tests.helpers import assert_restored, load
 
 WEIGHTS = "diffusion_pytorch_model.safetensors"
@@ -232,3 +234,34 @@ def test_links_to_folders_lead_neither_out_nor_round(pipeline):
         Path("pipe", link).symlink_to(target)
     report = repair_cli.verify("pipe")
     assert report.status == "intact" and len(report.tensors) == 4 and "pipe/out" in " ".join(report.notes)
+
+
+def test_torch_files_without_tensors_are_no_alarm_unless_they_should_hold_weights(refuses):
+    def save_settings(path, *storages):
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("archive/data.pkl", pickle.dumps(argparse.Namespace(rate=0.1), protocol=2))
+            for name in ("version", *storages):
+                archive.writestr(f"archive/{name}", "3\n")
+
+    put("m/model.safetensors", {"w": SOUND})
+    for name in ("training_args.bin", "scheduler.pt"):
+        save_settings(f"m/{name}")
+    assert names("m") == {"w"}
+    save_settings("m/scheduler.pt", "data/0")
+    refuses("verify m", "scheduler.pt")
+    Path("m/scheduler.pt").unlink()
+    save_settings("m/pytorch_model.bin")
+    refuses("verify m", "pytorch_model.bin")
+
+
+def test_external_data_belongs_to_its_onnx_file(refuses):
+    put("m/model.safetensors", {"w": SOUND})
+    onnx_models.save_linear("m/onnx/model.onnx", SOUND, "external")
+    assert names("m") == {"w", "onnx/model.onnx/weight"}
+    repair_cli.repair("m", "out")
+    assert contents("out") == contents("m")
+    repair_cli.protect("m/onnx/model.onnx", "parity")
+    refuses("verify m/onnx/model.onnx --parity parity", "not the other files")
+    Path("m/onnx/weights.data").unlink()
+    refuses("verify m/onnx/model.onnx --parity parity", "not the other files")
+    refuses("verify m", "weights.data")
