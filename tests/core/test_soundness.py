@@ -54,7 +54,11 @@ def test_check_numbers_catch_every_negated_or_slightly_scaled_unit_even_in_bfloa
         assert not matches(changed, recorded, tolerance, 0).any()
 
 
-@pytest.mark.parametrize("seeds", [range(0, 42), [79, 134, 169, 296, 548, 695, 778, 995]], ids=str)
+@pytest.mark.parametrize(
+    "seeds",
+    [range(0, 42), [79, 134, 169, 296, 548, 695, 778, 995], [1467, 1796, 3203, 3798, 4770, 5720, 5800]],
+    ids=str,
+)
 def test_a_slice_of_the_wrong_designs(seeds):
     counts = sum((wrong_designs.trial(None, seed)[1] for seed in seeds), Counter())
     assert counts["wrong"] == counts["wrong, in the blind spot"] == counts["clean but changed"] == 0 < counts["refused"]

@@ -33,12 +33,14 @@ def units_to_examine(rank: int, width: int) -> int:
 def design_fault(changes: Changes, inputs: Array, rank: int, layer_units: int) -> DesignFault | None:
     """What might be wrong with the (n, p) `inputs`, if that would explain the changes as well as damage does."""
     with np.errstate(all="ignore"):  # stored values may be NaN or overflow; those are never plausible
-        shared = changes.in_shared_columns()
+        shared, scattered = changes.in_shared_columns(), changes.are_in_scattered_shared_columns()
         if patterns.values_are_permuted(shared):
             return DesignFault.REORDERED_COLUMNS
-        if patterns.values_are_scaled(shared):
+        if patterns.values_are_scaled(shared, scattered):
             return DesignFault.SCALED_COLUMNS
-        if patterns.errors_have_rank_one(shared) or positions.fall_like_samples(changes, inputs, layer_units):
+        if patterns.errors_have_rank_one(shared, scattered) or positions.fall_like_samples(
+            changes, inputs, layer_units
+        ):
             return DesignFault.MISSING_SAMPLE
         if patterns.columns_follow_the_weights(shared, changes.learned, rank):
             return DesignFault.ALTERED_COLUMNS

@@ -10,6 +10,7 @@ from repair_cli.core.tolerance import Tolerance
 SHARED = 0.75  # of the units; not all, since a unit that is inactive on a sample learns nothing from it
 WIPED = 2.0**-12  # of the right value: zeros, and the half of all random bytes that read as next to zero
 DRIFT_REACH = 8  # how many times the typical drift a sound value may be off
+CLEAR = 4  # times its noise; a smaller error is next to its own value, and fits any explanation
 SHARP = 64  # an error this many times its noise lies on a power of two by accident once in 20 times
 
 
@@ -60,6 +61,16 @@ class Changes:
         """Only the columns in which most units have a value changed, and not all of them wiped."""
         shared = (self.changed.mean(axis=0) >= SHARED) & (self.changed & ~self.wiped).any(axis=0)
         return Changes(*(array[:, shared] for array in vars(self).values()))
+
+    def are_clear_flips(self) -> bool:
+        """Whether every change is one bit, by several times its noise: at one step, any value differs by one bit."""
+        return bool((self.flipped & (np.abs(self.errors) > CLEAR * self.noise))[self.changed].all())
+
+    def are_in_scattered_shared_columns(self) -> bool:
+        """Whether several units are changed in just the same columns, and those do not make one run."""
+        columns = np.flatnonzero(self.changed[0])
+        same = len(self.changed) > 1 and (self.changed == self.changed[0]).all()
+        return bool(same and columns[-1] - columns[0] >= len(columns))
 
     def larger_than(self, factor: float) -> Array:
         """Where an error is over `factor` times the largest weight that its unit learned."""

@@ -9,13 +9,15 @@ import math
 import numpy as np
 
 from repair_cli.core.floats import Array
-from repair_cli.core.independence.changes import Changes
+from repair_cli.core.independence.changes import CLEAR, Changes
 
 ACCIDENT = 1e-4  # the most chance allowed, for each test, that real damage is blamed on the design
+# Damage seldom hits just the same scattered columns of several units. If all its errors then fit one pattern, the
+# design is in doubt even where they are too few or too coarse to rule out an accident as firmly.
+ACCIDENT_IF_UNANIMOUS = 0.1
 SAME_BIT = 1 / 16  # that two flips hit the same bit, in the narrowest type
 SCALES = (1e-3, 1e3)  # inputs in other units; flipped exponent bits mostly scale by far more
 ALIKE = 0.05  # errors this close in two units are one constant, added or written, and not a sample's share
-CLEAR = 4  # times its noise: a smaller error leaves a value next to its own place in any order
 WIDER = 8  # times the noise: the near misses within that reach tell how easily values agree by accident
 SPARE_UNITS = 8  # beyond the rank; random errors then pass `IN_SPAN` with a chance of about 0.05 ** 8
 IN_SPAN = 0.05  # of the residual that random errors would leave; bfloat16 rounding stays under it
@@ -52,13 +54,14 @@ def _surprise(successes: Array, trials: Array | int, chance: Array) -> Array:
     return np.where(share > chance, trials * divergence, 0)
 
 
-def values_are_scaled(shared: Changes) -> bool:
+def values_are_scaled(shared: Changes, scattered: bool) -> bool:
     """Whether a column is off by one factor in all units, or a unit in all these columns."""
     for rows in (shared, shared.transposed()):
         # Equal weights, as words of one document have, are scaled alike by any damage that is constant.
         telling = (rows.errors != 0) & ~_repeats(rows.learned)
         top, bottom = (rows.stored * telling, rows.stored_noise), (rows.learned, rows.restored_noise)
-        factors = _common_ratios(top, bottom, np.minimum(np.abs(rows.stored), np.abs(rows.errors)), rows.flipped)
+        leeway = np.minimum(np.abs(rows.stored), np.abs(rows.errors))
+        factors = _common_ratios(top, bottom, leeway, rows.flipped, scattered)
         if ((factors > SCALES[0]) & (factors < SCALES[1])).any():
             return True
     return False
@@ -71,13 +74,13 @@ def _repeats(values: Array) -> Array:
     return repeats
 
 
-def errors_have_rank_one(shared: Changes) -> bool:
+def errors_have_rank_one(shared: Changes, scattered: bool) -> bool:
     """Whether two units have the same errors but for a factor, as two shares of one sample are."""
     errors, noise, flipped = shared.errors, shared.noise, shared.flipped
     top, bottom = (errors[1:], noise[1:]), (errors[:-1], noise[:-1])
     # Values that were overwritten by small ones are off by their own weights, which two units may well share.
     leeway = np.minimum(np.abs(errors), np.abs(shared.stored))[1:]
-    ratios = _common_ratios(top, bottom, leeway, flipped[1:] & flipped[:-1])
+    ratios = _common_ratios(top, bottom, leeway, flipped[1:] & flipped[:-1], scattered)
     return bool((np.abs(ratios - 1) > ALIKE).any())
 
 
@@ -98,7 +101,9 @@ def columns_follow_the_weights(shared: Changes, learned: Array, rank: int) -> bo
     return bool((left < IN_SPAN * math.sqrt(1 - rank / units)).any())
 
 
-def _common_ratios(tops: tuple[Array, Array], bottoms: tuple[Array, Array], leeway: Array, flipped: Array) -> Array:
+def _common_ratios(
+    tops: tuple[Array, Array], bottoms: tuple[Array, Array], leeway: Array, flipped: Array, scattered: bool
+) -> Array:
     """For each row, a ratio top / bottom that entries share beyond accident, or NaN: (rows, m) -> (rows,).
 
     Each of the two comes with its noise. `leeway` is about how far from agreeing damage would leave an entry.
@@ -117,7 +122,8 @@ def _common_ratios(tops: tuple[Array, Array], bottoms: tuple[Array, Array], leew
     typical = np.exp(np.where(agreeing, np.log(blind), 0).sum(axis=1) / count)
     near_misses = ((distance <= WIDER).sum(axis=1) - count) / (WIDER - 1) / length
     evidence = _surprise(count - 1, length - 1, np.maximum(typical, near_misses))  # one entry only sets the ratio
-    return np.where(evidence > math.log(rows * (length - 1) / ACCIDENT), ratio[:, 0], np.nan)
+    unanimous = scattered and agreeing.all() and evidence.sum() > -math.log(ACCIDENT_IF_UNANIMOUS)
+    return np.where(unanimous | (evidence > math.log(rows * (length - 1) / ACCIDENT)), ratio[:, 0], np.nan)
 
 
 def _densest(values: Array) -> Array:

@@ -18,6 +18,12 @@ def fault_in_design(decoded: DecodedLayer, inputs: Array) -> DesignFault | None:
     return design_fault(decoded.changes, inputs, decoded.plan.code.space.rank, decoded.plan.view.units)
 
 
+def is_only_rounding(decoded: DecodedLayer) -> bool:
+    """Whether the changes are all so slight that rounded inputs would leave them in a clean model."""
+    changes = decoded.changes
+    return changes is not None and not decoded.summary.beyond_rounding and not changes.are_clear_flips()
+
+
 def may_be_shifted(context: RepairContext, decoded: DecodedLayer) -> bool:
     """Whether bytes that were lost or added could have put whole units, or most of each, in another's place.
 

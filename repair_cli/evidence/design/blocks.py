@@ -53,6 +53,7 @@ def decode_block(shared: tuple[Plan, Array | None], block: StoredBlock) -> Decod
         states=Counter(map(State, outcome.state.tolist())),
         stages=outcome.stages,
         restored_values=len(changed),
+        beyond_rounding=plan.approximate or _is_beyond_rounding(plan, units, outcome),
         suspect_values=_suspect_values(outcome, plan.view.width),
         positions=tuple(plan.view.positions(changed[:POSITIONS_LISTED] + block.span.start * plan.view.width)),
         squared_bias_error=float(bias_errors @ bias_errors),
@@ -89,6 +90,18 @@ def _restored_weights(stored: Array, outcome: Outcome, changed: Array) -> Array:
 
 def _restored_bias(stored: Array, outcome: Outcome) -> Array:
     return np.where(outcome.damaged[:, -1], cast(outcome.weights[:, -1], stored.dtype), stored)
+
+
+def _is_beyond_rounding(plan: Plan, units: Units, outcome: Outcome) -> bool:
+    """A changed bias always counts. Units are taken in turn, since under real damage the first one settles it."""
+    for unit in np.flatnonzero(outcome.state == State.REPAIRED):
+        restored, damaged = outcome.weights[unit], outcome.damaged[unit]
+        promised = plan.code.tolerance.promise(outcome.drift[unit]) * np.abs(restored).max()
+        with np.errstate(invalid="ignore"):
+            within = np.abs(widen(units.weights[unit, damaged]) - restored[damaged]) <= promised
+        if not within.all() or (plan.with_bias and damaged[-1]):
+            return True
+    return False
 
 
 def _suspect_values(outcome: Outcome, width: int) -> int:

@@ -45,7 +45,8 @@ _OF_MISFIT = {
     Misfit.RANGE_SCALED_INPUTS: f"it fits the inputs once each column is scaled to its range; {_AS_TRAINED}",
     Misfit.SHIFTED_INPUTS: f"it fits the inputs once they are normalised by a constant; {_AS_TRAINED}",
     Misfit.ROUNDED_INPUTS: (
-        f"it nearly fits, as if the inputs were rounded, or lacked a sample of little weight; {_AS_TRAINED}"
+        f"it nearly fits, as if the inputs were rounded, or lacked a sample of little weight; {_AS_TRAINED} "
+        "(for a table, try --input-dtype float32)"
     ),
     Misfit.MISSING_SAMPLES: (
         f"it seems trained on other inputs as well, as if a training sample were missing; {_EVERY_SAMPLE}"

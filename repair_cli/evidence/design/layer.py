@@ -14,7 +14,7 @@ from dataclasses import replace
 from repair_cli.core.decode import Decoder, State
 from repair_cli.core.floats import differs
 from repair_cli.evidence.design import explanations
-from repair_cli.evidence.design.assumptions import fault_in_design, may_be_shifted
+from repair_cli.evidence.design.assumptions import fault_in_design, is_only_rounding, may_be_shifted
 from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.decoding import DecodedLayer, decode_layer
 from repair_cli.evidence.design.diagnosis import why_never_repairable, why_unproven
@@ -91,6 +91,9 @@ def _repair_from_row_space(
 
     if may_be_shifted(context, decoded):
         return _withdraw(context, decoded, explanations.SHIFTED, certainly_damaged=True)
+    if is_only_rounding(decoded):
+        _put_back(context, decoded)
+        decoded = replace(decoded, summary=decoded.summary.without_changes(), changed_spans=(), changes=None)
     fault = fault_in_design(decoded, features.final)
     if fault and not context.guess:
         return _withdraw(context, decoded, explanations.of_fault(fault), certainly_damaged=False)
@@ -122,13 +125,17 @@ def _survey(
 
 
 def _withdraw(context: RepairContext, decoded: DecodedLayer, reason: str, *, certainly_damaged: bool) -> Declined:
-    """Put the stored weights back wherever restored ones were staged."""
+    _put_back(context, decoded)
+    nothing_proven = Summary(states=Counter({State.UNPROVEN: decoded.plan.view.units}))
+    return Declined(reason=reason, summary=nothing_proven, certainly_damaged=certainly_damaged)
+
+
+def _put_back(context: RepairContext, decoded: DecodedLayer) -> None:
+    """Write the stored weights wherever restored ones were staged."""
     view = decoded.plan.view
     if sink := context.sink_for(view.tensor.name):
         for span in decoded.changed_spans:
             view.write(sink, span, view.read(context.model, span))
-    nothing_proven = Summary(states=Counter({State.UNPROVEN: view.units}))
-    return Declined(reason=reason, summary=nothing_proven, certainly_damaged=certainly_damaged)
 
 
 def _stage_bias(context: RepairContext, layer: Layer, decoded: DecodedLayer) -> None:

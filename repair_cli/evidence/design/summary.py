@@ -16,6 +16,7 @@ class Summary:
     stages: Counter[str] = field(default_factory=Counter)  # units repaired by each
     explained_units: int = 0  # proven units that training moved; one that it never moved fits any design
     restored_values: int = 0
+    beyond_rounding: bool = False  # some restored value was off by more than a repaired one may be
     suspect_values: int = 0  # that are surely damaged, in units that were not proven
     positions: tuple[tuple[int, ...], ...] = ()  # of the first restored values
     drift: float = 0.0  # the most of any proven unit
@@ -48,12 +49,18 @@ class Summary:
         """For a layer of this many units."""
         return replace(self, states=self.states + Counter({State.UNTRIED: units - self.states.total()}))
 
+    def without_changes(self) -> "Summary":
+        states = self.states + Counter({State.INTACT: self.states[State.REPAIRED]})
+        del states[State.REPAIRED]
+        return replace(self, states=states, stages=Counter(), restored_values=0, positions=())
+
     def __add__(self, other: "Summary") -> "Summary":
         return Summary(
             states=self.states + other.states,
             stages=self.stages + other.stages,
             explained_units=self.explained_units + other.explained_units,
             restored_values=self.restored_values + other.restored_values,
+            beyond_rounding=self.beyond_rounding or other.beyond_rounding,
             suspect_values=self.suspect_values + other.suspect_values,
             positions=self.positions + other.positions[: POSITIONS_LISTED - len(self.positions)],
             drift=max(self.drift, other.drift),

@@ -13,10 +13,10 @@ from tests.benchmarks.timing import row
 PARTS = [
     (
         wrong_designs,
-        0.6,
+        0.5,
         ["layers", "units", "passed", "refused", "clean but changed", "wrong", "wrong, in the blind spot"],
     ),
-    (shifted_files, 0.3, ["layers", "units", "passed", "refused", "wrong"]),
+    (shifted_files, 0.4, ["layers", "units", "passed", "refused", "wrong"]),
     (threshold, 0.1, ["units", "uncheckable", "proven", "wrong", "refused though found", "sound values changed"]),
 ]
 

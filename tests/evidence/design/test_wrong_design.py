@@ -199,3 +199,14 @@ def test_the_predicted_capacity_is_reached_on_sparse_inputs(story, kind, units, 
         story.corrupt(outlook.capacity - 0.05, seed=seed)
         repaired += repair_cli.repair(story.broken, story.fixed, design=story.design).status == "repaired"
     assert repaired >= 2
+
+
+def test_without_digests_a_low_flipped_bit_is_repaired_but_a_change_as_slight_as_rounding_is_not_made(story, rng):
+    x = rng.normal(size=(20, 400))
+    keep(story, rng.normal(size=(4, 20)) @ x)
+    story.describe(x)
+    at = int(np.abs(load(story.model)["weight"]).argmax())
+    story.edit(lambda weight: np.put(weight.view("u4"), at, weight.view("u4").flat[at] ^ 16))
+    story.comes_back()
+    story.edit(lambda weight: np.put(weight, range(0, 1600, 50), weight.flat[::50] + 2e-6 * weight.std()))
+    assert story.repair().status == "intact" and Path(story.fixed).read_bytes() == Path(story.broken).read_bytes()
