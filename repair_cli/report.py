@@ -32,6 +32,7 @@ class Evidence(StrEnum):
 
     STRUCTURE = "structure"
     VALUES = "values"
+    CHECKSUMS = "checksums"
     DESIGN = "design"
     PARITY = "parity"
     REFERENCE = "reference"
@@ -42,6 +43,17 @@ OWN_EVIDENCE = (Evidence.STRUCTURE, Evidence.VALUES)  # what every model offers 
 
 def worst(statuses: Iterable[Status]) -> Status:
     return max(statuses, key=list(Status).index)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Guess:
+    """One change that is likely but unproven: of a value, or of a run of them."""
+
+    position: tuple[int, ...]  # of the first value
+    values: int = 1
+    was: str  # as text, since JSON has no NaN
+    now: str
+    reason: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +70,7 @@ class TensorReport:
     positions: tuple[tuple[int, ...], ...] = ()  # of the first damaged values
     note: str = ""
     conclusive: bool = True  # false if the design does not explain it, and nothing else shows damage
+    guesses: tuple[Guess, ...] = ()  # the first that --guess made
 
 
 @dataclass(frozen=True, kw_only=True)

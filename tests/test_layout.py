@@ -16,6 +16,7 @@ ORDER = [
     PUBLIC_API,
     "operations",
     "evidence",
+    "anomalies",
     "corruption",
     "training",
     "formats",

@@ -10,6 +10,7 @@ from repair_cli.cli import reports, shared, terminal
 @shared.model
 @shared.design
 @shared.parity
+@shared.sha256
 @click.option(
     "-o", "--output", type=shared.FILE, help="The repaired model, or -. A folder if MODEL is one, or is sharded."
 )

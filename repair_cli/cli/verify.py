@@ -20,6 +20,7 @@ _BEST_TO_WORST = (0, 3, CANNOT_RUN, 1)  # damage comes last, so that no unreadab
 @click.argument("models", nargs=-1, required=True, type=shared.FILE, metavar="MODEL...")
 @shared.design
 @shared.parity
+@shared.sha256
 @click.option("--reference", type=shared.FILE, help="A clean copy to compare with.")
 @shared.init
 @click.option("--strict", is_flag=True, help="Demand the original bit for bit, and not just to within rounding.")

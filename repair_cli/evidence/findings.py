@@ -23,6 +23,7 @@ class Findings:
     identical: bool | None = None  # as the model came
     identical_once_restored: bool | None = None
     bytes_recorded: bool = False  # the record is of whole files, so it leaves no question about their structure
+    as_saved: frozenset[str] = frozenset()  # tensors whose bytes a checksum confirms, sound or not
 
     can_restore: bool = False  # so that what stays `unrepairable` is known to be
     parity_damaged: bool | None = None
@@ -53,6 +54,7 @@ class Findings:
             identical=_both(self.identical, later.identical),
             identical_once_restored=_both(self.identical_once_restored, later.identical_once_restored),
             bytes_recorded=self.bytes_recorded or later.bytes_recorded,
+            as_saved=self.as_saved | later.as_saved,
             can_restore=self.can_restore or later.can_restore,
             parity_damaged=_both(self.parity_damaged, later.parity_damaged),
             metadata_differs=_both(self.metadata_differs, later.metadata_differs),

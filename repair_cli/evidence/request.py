@@ -18,6 +18,7 @@ class Request:
     design: PathLike | None = None
     parity: PathLike | None = None
     reference: PathLike | None = None
+    sha256: str | None = None
     init: PathLike | None = None
     solver: str = "auto"
     partial: bool = False

@@ -16,6 +16,7 @@ def verify(
     *,
     design: PathLike | None = None,
     parity: PathLike | None = None,
+    sha256: str | None = None,
     reference: PathLike | None = None,
     init: PathLike | None = None,
     strict: bool = False,
@@ -31,11 +32,12 @@ def verify(
     """
     require(init is None or design is not None, "--init needs --design")
     require([str(model), str(reference), str(parity)].count(STREAM) < 2, "only one file can come from standard input")
-    require(not strict or design or parity or reference, "--strict needs --design, --parity or --reference")
+    require(not strict or design or parity or reference or sha256, "--strict needs --design, --parity or --reference")
     request = Request(
         model=model,
         design=design,
         parity=parity,
+        sha256=sha256,
         reference=reference,
         init=init,
         strict=strict,
