@@ -1,7 +1,8 @@
 """What a kind of evidence finds, and how the findings of several add up."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from repair_cli.report import Evidence, Status, TensorReport, worst
 
@@ -13,17 +14,22 @@ class Findings:
     tensors: Mapping[str, TensorReport] = field(default_factory=dict)  # only those that it has a say on
     files: Status = Status.INTACT  # of all that is in no one tensor
 
+    # For each checksum that fails over more than one tensor, or over none: the tensors that it covers.
+    mismatches: tuple[frozenset[str], ...] = ()
+
     # Sentences for people.
     notes: tuple[str, ...] = ()
     faults: tuple[str, ...] = ()  # of the files; shown unless they are mended
     remedies: tuple[str, ...] = ()  # shown in their place once they are
-    has_guess: bool = False  # that would mend the faults
+    has_guess: bool = False  # that would mend the faults, or values in a tensor
+    can_salvage: bool = False  # --partial would write the whole tensors of a file that is cut short
 
     # Against a record of the original, or None without one.
     identical: bool | None = None  # as the model came
     identical_once_restored: bool | None = None
     bytes_recorded: bool = False  # the record is of whole files, so it leaves no question about their structure
     as_saved: frozenset[str] = frozenset()  # tensors whose bytes a checksum confirms, sound or not
+    shortened: frozenset[Path] = frozenset()  # files whose surplus bytes a digest has found, and that are dealt with
 
     can_restore: bool = False  # so that what stays `unrepairable` is known to be
     parity_damaged: bool | None = None
@@ -32,7 +38,12 @@ class Findings:
 
     @property
     def status(self) -> Status:
-        return worst([self.files, *(tensor.status for tensor in self.tensors.values())])
+        unexplained = [Status.UNREPAIRABLE for names in self.mismatches if not self._has_guess_in(names)]
+        return worst([self.files, *unexplained, *(tensor.status for tensor in self.tensors.values())])
+
+    def _has_guess_in(self, names: Iterable[str]) -> bool:
+        """The damage that was guessed at is then the likely cause of a mismatch."""
+        return any(self.of(name).guesses for name in names)
 
     @property
     def bytes_differ(self) -> bool:
@@ -47,19 +58,29 @@ class Findings:
         return Findings(
             tensors={**self.tensors, **later.tensors},
             files=worst([self.files, later.files]),
+            mismatches=self.mismatches + later.mismatches,
             notes=self.notes + later.notes,
             faults=self.faults + later.faults,
             remedies=self.remedies + later.remedies,
             has_guess=self.has_guess or later.has_guess,
+            can_salvage=self.can_salvage or later.can_salvage,
             identical=_both(self.identical, later.identical),
             identical_once_restored=_both(self.identical_once_restored, later.identical_once_restored),
             bytes_recorded=self.bytes_recorded or later.bytes_recorded,
             as_saved=self.as_saved | later.as_saved,
+            shortened=self.shortened | later.shortened,
             can_restore=self.can_restore or later.can_restore,
             parity_damaged=_both(self.parity_damaged, later.parity_damaged),
             metadata_differs=_both(self.metadata_differs, later.metadata_differs),
             evidence=self.evidence + later.evidence,
         )
+
+
+def in_turn(found: Sequence[Findings]) -> Findings:
+    """Each followed by the next. By halves, so that those of thousands of files are not copied over and over."""
+    if len(found) < 2:
+        return found[0] if found else Findings()
+    return in_turn(found[: len(found) // 2]).followed_by(in_turn(found[len(found) // 2 :]))
 
 
 def by_name(tensors: Iterable[TensorReport]) -> dict[str, TensorReport]:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from repair_cli.evidence.checksums import ChecksumEvidence
 from repair_cli.evidence.design import DesignEvidence
 from repair_cli.evidence.findings import Findings, placed
 from repair_cli.evidence.folders import found_by, models_left_out, require_parity_of_all
@@ -18,6 +19,7 @@ from repair_cli.report import Report, Status
 KINDS: tuple[EvidenceKind, ...] = (
     ParityEvidence(),  # first, since it needs no file to open
     DesignEvidence(),
+    ChecksumEvidence(),  # it judges what the design restored, too
     StructureEvidence(),  # whether bytes were shifted shows in the tensors that were found in place
     ReferenceEvidence(),  # it allows what the design's tolerance does
     ValueEvidence(),  # last, since it speaks only where nothing firmer has

@@ -9,10 +9,13 @@ from repair_cli.options import require
 from repair_cli.report import OWN_EVIDENCE, Evidence, Report, Status, TensorReport, worst
 
 ONLY_SCANNED = (
-    "only the structure, NaN, Inf and wholly zero matrices were checked; "
-    "--design, --parity or --reference checks the values"
+    "no checksum was found, so only the structure was checked, and the values scanned for NaN, Inf, flipped exponents, "
+    "holes and garbage; --sha256, --design, --parity or --reference finds slighter damage too"
 )
-ONLY_STRUCTURE = "without --design or --parity only the structure can be repaired, and the values are just scanned"
+ONLY_STRUCTURE = (
+    "without a checksum, --design or --parity only repairs to the structure can be proven, "
+    "and the values are just scanned"
+)
 NOT_IDENTICAL = "--strict: the model is not bit for bit the original"
 _WRONG = (Status.REPAIRED, Status.DAMAGED, Status.UNREPAIRABLE)
 
@@ -43,36 +46,49 @@ def is_worth_writing(findings: Findings, request: Request) -> bool:
 def _is_conclusive(findings: Findings) -> bool:
     """False if all that is wrong is layers that the design does not explain."""
     wrong = [tensor for tensor in findings.tensors.values() if tensor.status in _WRONG]
-    return findings.files != Status.INTACT or not wrong or any(tensor.conclusive for tensor in wrong)
+    files_are_sound = findings.files == Status.INTACT and not findings.mismatches
+    return not (files_are_sound and wrong) or any(tensor.conclusive for tensor in wrong)
 
 
 def _of_repair(report: Report, findings: Findings, request: Request, written: bool) -> Report:
     if not is_worth_writing(findings, request):
         return replace(report, notes=(*report.notes, *findings.faults, f"nothing was written{_way_out(findings)}"))
-    notes = (*report.notes, *findings.remedies)
-    return replace(report, bit_identical=findings.identical_once_restored, written=written, notes=notes)
+    identical = findings.identical_once_restored and not any(tensor.guesses for tensor in report.tensors)
+    return replace(report, bit_identical=identical, written=written, notes=(*report.notes, *findings.remedies))
 
 
 def _way_out(findings: Findings) -> str:
     """The options that would write something."""
     failed = [tensor for tensor in findings.tensors.values() if tensor.status == Status.UNREPAIRABLE]
     if findings.has_guess:
-        return f"; {'--partial with ' * bool(failed)}--guess makes the likeliest change to the file, without proof"
-    if findings.files == Status.UNREPAIRABLE or not any(tensor.conclusive for tensor in failed):
+        needs_partial = findings.can_salvage or (failed and findings.files == Status.UNREPAIRABLE)
+        return f"; {'--partial with ' * bool(needs_partial)}--guess makes the likeliest changes, without proof"
+    if findings.files == Status.UNREPAIRABLE:
+        return ""
+    if findings.can_salvage:
+        return "; --partial -o OUT writes every whole tensor, and leaves out the rest"
+    if not (findings.mismatches or any(tensor.conclusive for tensor in failed)):
         return ""
     if any(tensor.units for tensor in findings.tensors.values()):
         return "; --partial writes the units that can be proven"
+    if any(tensor.status == Status.REPAIRED for tensor in findings.tensors.values()):
+        return "; --partial writes the repairs that can be proven"
+    if findings.mismatches or (findings.can_restore and not findings.as_saved.issuperset(t.name for t in failed)):
+        return "; fetch the file again, or restore it from parity or a copy"
     return "; if those values are meant, --ignore GLOB exempts their tensors"
 
 
 def _of_check(report: Report, findings: Findings, request: Request) -> Report:
     require(
         not request.strict or findings.identical is not None,
-        "--strict needs digests, and this design has none; build it with `design --model CLEAN`",
+        "--strict needs digests, and this design has none; build it with `design --model CLEAN`"
+        if request.design
+        else "--strict needs a digest of each of the model's files; give --parity or --reference, or one file",
     )
     tensors = tuple(map(_as_found, report.tensors))
     report = replace(report, tensors=tensors, notes=(*report.notes, *findings.faults))
-    status = worst([Status.DAMAGED if findings.files in _WRONG else Status.INTACT, *(t.status for t in tensors)])
+    files = Status.DAMAGED if findings.files in _WRONG or findings.mismatches else Status.INTACT
+    status = worst([files, *(tensor.status for tensor in tensors)])
     if status == Status.DAMAGED:
         return replace(report, status=status, repairable=_is_repairable(findings))
     if request.strict and not findings.identical:
@@ -90,6 +106,10 @@ def _as_found(tensor: TensorReport) -> TensorReport:
 def _is_repairable(findings: Findings) -> bool | None:
     if findings.status != Status.UNREPAIRABLE:
         return True
+    if replace(findings, mismatches=()).status != Status.UNREPAIRABLE and all(
+        any(findings.of(name).stages for name in names) for names in findings.mismatches
+    ):
+        return None  # only the bytes that the design would write can show whether they match
     return False if findings.can_restore else None
 
 

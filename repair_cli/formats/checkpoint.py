@@ -20,7 +20,7 @@ from repair_cli.formats.source import (
     located,
     weight_map,
 )
-from repair_cli.formats.tensors import Index, Store, Tensor, TensorFile
+from repair_cli.formats.tensors import Index, Location, Store, Tensor, TensorFile
 from repair_cli.formats.tree import tree_of
 
 MAIN = ""  # the prefix of the model whose tensors keep their own names
@@ -82,6 +82,9 @@ class Checkpoint(Store):
 
     def extents(self, name: str) -> list[range]:
         return self.file_of(name).extents(self.names_in_file[name])
+
+    def location(self, name: str) -> Location | None:
+        return self.file_of(name).location(self.names_in_file[name])
 
     def require_readable(self) -> None:
         if len(self.failures) == 1:

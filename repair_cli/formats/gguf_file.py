@@ -10,9 +10,9 @@ from pathlib import Path
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, MismatchError, UsageError, listing
 from repair_cli.formats import runs
-from repair_cli.formats.gguf_header import Split, read_header
+from repair_cli.formats.gguf_header import TENSOR_COUNT, Split, read_header
 from repair_cli.formats.runs import ByteFile, Placement
-from repair_cli.formats.tensors import Index, Tensor, TensorFile
+from repair_cli.formats.tensors import Index, Location, Tensor, TensorFile
 from repair_cli.formats.unusable import require_not_placeholder
 
 _FIRST_OF_SPLIT = re.compile(r"(.*)-00001-of-\d{5}\.gguf", re.DOTALL)  # llama.cpp finds the others by this name
@@ -70,6 +70,27 @@ class GgufFile(TensorFile):
 
     def extents(self, name: str) -> list[range]:
         return [self._placement(name).extent]
+
+    def location(self, name: str) -> Location:
+        return Location(self._header.starts[name], self._placement(name).strides, self._header.byte_order)
+
+    @property
+    def can_salvage(self) -> bool:
+        """Not one file of a split, since they all give the number of tensors in the whole model."""
+        return not self._header.split and any(t.size and not t.missing for t in self.tensors.values())
+
+    def salvage(self, target: Path) -> None:
+        """The whole tensors come first, and so keep their offsets."""
+        header, file = self._header, self._file
+        extents = {name: self._placement(name).extent for name in header.records}
+        whole = [name for name, extent in extents.items() if extent.stop <= file.size]
+        metadata = range(TENSOR_COUNT.stop, min(record.start for record in header.records.values()))
+        data = range(min(header.starts.values()), max(extents[name].stop for name in whole))
+        with open(target, "wb") as stream:
+            stream.write(file.take(0, TENSOR_COUNT.start) + len(whole).to_bytes(len(TENSOR_COUNT), header.byte_order))
+            for section in ([metadata, *(header.records[name] for name in whole)], [data]):
+                stream.writelines(block for span in section for block in file.blocks(span))
+                stream.write(bytes(-stream.tell() % header.alignment))
 
     def parts(self) -> Mapping[Path, TensorFile]:
         """The first file of a split model stands for them all. Any other is read alone."""

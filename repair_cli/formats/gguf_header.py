@@ -36,6 +36,8 @@ SIZE_LIMIT = 1 << 59  # values; NumPy cannot describe more of the widest type
 ALIGNMENT_LIMIT = 1 << 21  # a huge page; a repair may have to write that much padding
 WINDOW = 1 << 14  # bytes of strings that are read at once; small, since each short array reads one too
 
+TENSOR_COUNT = range(8, 16)  # its bytes, after the signature and the version
+
 _PLAIN_TYPES = {
     **{f"F{bits}": f"float{bits}" for bits in (16, 32, 64)},
     **{f"I{bits}": f"int{bits}" for bits in (8, 16, 32, 64)},
@@ -62,6 +64,8 @@ class Header:
     end: int  # of the last tensor, or of the header if there is none
     padded_end: int
     split: Split | None
+    alignment: int
+    records: Mapping[str, range]  # the bytes that describe each tensor, which end the header
 
 
 class _UnknownType(Exception):
@@ -162,7 +166,12 @@ def _header(cursor: _Cursor) -> Header:
         raise ValueError(f"its version is {number}, not one of {READER_SUPPORTED_VERSIONS}")
     tensor_count, key_count = cursor.count(8, ENTRY_LIMIT, "tensors"), cursor.count(8, ENTRY_LIMIT, "keys")
     metadata = _metadata(cursor, key_count)
-    entries = sorted((_entry(cursor) for _ in range(tensor_count)), key=lambda entry: (entry[0], entry[1].size))
+    entries, records = [], {}
+    for _ in range(tensor_count):
+        first = cursor.position
+        entries.append(_entry(cursor))
+        records[entries[-1][1].name] = range(first, cursor.position)
+    entries.sort(key=lambda entry: (entry[0], entry[1].size))
     alignment = _alignment(metadata)
     end = cursor.position
     data_start = _padded(end, alignment)
@@ -176,7 +185,8 @@ def _header(cursor: _Cursor) -> Header:
         end = start + tensor.nbytes
         missing = min(max(end - cursor.file_size, 0), tensor.nbytes)
         tensors[tensor.name] = Tensor(tensor.name, tensor.dtype, tensor.shape, missing, packed=tensor.packed)
-    return Header(cursor.byte_order, metadata, tensors, starts, end, _padded(end, alignment), _split(metadata))
+    padded_end = _padded(end, alignment)
+    return Header(cursor.byte_order, metadata, tensors, starts, end, padded_end, _split(metadata), alignment, records)
 
 
 def _metadata(cursor: _Cursor, count: int) -> dict[str, str]:

@@ -11,7 +11,7 @@ from repair_cli.formats.archive.deflate import InflatedRegion
 from repair_cli.formats.archive.records import BrokenArchive
 from repair_cli.formats.hdf5.file import Hdf5File
 from repair_cli.formats.signatures import KERAS_WEIGHTS
-from repair_cli.formats.tensors import Checksum, Index, Tensor, lost
+from repair_cli.formats.tensors import Checksum, Index, Location, Tensor, lost
 from repair_cli.formats.views import UNKNOWN_REST, UNKNOWN_REST_LOSS, ForeignFile
 
 _MEMBERS = ("metadata.json", "config.json", KERAS_WEIGHTS)
@@ -69,6 +69,18 @@ class KerasFile(ForeignFile):
 
     def checksums(self) -> list[Checksum]:
         return self._archive.checksums(dict.fromkeys(self._weights.tensors, KERAS_WEIGHTS))
+
+    def location(self, name: str) -> Location | None:
+        in_place = name in self._weights.tensors and self._archive.region(KERAS_WEIGHTS).offset is not None
+        return self._weights.location(name) if in_place else None
+
+    @property
+    def can_salvage(self) -> bool:
+        """It opens only if its weights are whole."""
+        return True
+
+    def salvage(self, target: Path) -> None:
+        self._archive.write_whole_members(target, {})
 
     def unconvertible(self) -> list[str]:
         return self._weights.unconvertible()

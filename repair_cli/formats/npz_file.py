@@ -45,6 +45,8 @@ class NpzFile(ViewFile):
             archive.admit_cut()
         for member in archive.members:
             name = member.removesuffix(".npy")
+            if archive.flaws and name == member:
+                raise BrokenArchive(f"the name {member} is damaged")
             if name in views:
                 raise BrokenArchive(f"two arrays are named {name}")
             if view := self._view(member):
@@ -79,6 +81,13 @@ class NpzFile(ViewFile):
 
     def checksums(self) -> list[Checksum]:
         return self._archive.checksums(self._homes)
+
+    @property
+    def can_salvage(self) -> bool:
+        return any(tensor.size and not tensor.missing for tensor in self.tensors.values())
+
+    def salvage(self, target: Path) -> None:
+        self._archive.write_whole_members(target, {})
 
     def unconvertible(self) -> list[str]:
         return self._passed_over

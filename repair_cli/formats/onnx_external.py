@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 
 from repair_cli.core.floats import Array
@@ -13,7 +12,7 @@ from repair_cli.formats import runs
 from repair_cli.formats.onnx_values import External
 from repair_cli.formats.runs import ByteFile, Placement
 from repair_cli.formats.source import stays_inside
-from repair_cli.formats.tensors import Index, Tensor, TensorFile
+from repair_cli.formats.tensors import Index, Location, Tensor, TensorFile
 from repair_cli.formats.unusable import require_not_placeholder
 
 Contents = Sequence[tuple[Tensor, External]]
@@ -58,14 +57,10 @@ class ExternalData(TensorFile):
         size, place = self.tensors[name].nbytes, self._places[name]
         if missing := _missing(place.offset, size, self._path.stat().st_size):
             return f"{self._path.name} is cut short: {missing:,} of {size:,} bytes are missing"
-        # The checksum of a copy that is being written is renewed once it is closed.
-        if place.sha1 and not self._writable and place.sha1 != self._sha1:
-            return f"{self._path.name} fails the SHA-1 that the model gives for it, in this tensor or another"
         return None
 
-    @cached_property
-    def _sha1(self) -> str:
-        return sha1_of(self._path)
+    def location(self, name: str) -> Location:
+        return Location(self._places[name].offset, self._placement(name).strides)
 
     def extents(self, name: str) -> list[range]:
         return [self._placement(name).extent]

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from pathlib import Path
 
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, UnsupportedError, UsageError
 from repair_cli.formats import protobuf, runs
 from repair_cli.formats.runs import ByteFile, Placement
-from repair_cli.formats.tensors import Index, MemoryStore, Tensor, TensorFile
+from repair_cli.formats.tensors import Digest, Index, Location, MemoryStore, Tensor, TensorFile
 
 try:
     from repair_cli.formats import onnx_values
@@ -94,14 +95,27 @@ class OnnxFile(TensorFile):
             return [self._placements[name].extent]
         return [field.content for _, field in self._entries[name].values]
 
+    def location(self, name: str) -> Location | None:
+        placement = self._placements.get(name)
+        return Location(placement.start, placement.strides) if placement else None
+
     def unconvertible(self) -> list[str]:
         return [name for name, tensor in self.tensors.items() if tensor.packed]
 
     def parts(self) -> Mapping[Path, TensorFile]:
         return open_external(self._path, self.label, self._external)
 
-    def keeps_checksum_of(self, part: Path) -> bool:
-        return bool(self._with_checksum_of(part))
+    def digests_of(self, part: Path) -> list[Digest]:
+        values = sorted(self._sha1s.get(part, ()))
+        return [Digest("SHA-1", value, "that the model gives for it", is_renewed=True) for value in values]
+
+    @cached_property
+    def _sha1s(self) -> dict[Path, set[str]]:
+        by_part: dict[Path, set[str]] = {}
+        for _, place in self._external:
+            if place.sha1:
+                by_part.setdefault(self._folder / place.location, set()).add(place.sha1)
+        return by_part
 
     def open_copy(self, path: Path) -> TensorFile:
         copy = OnnxFile(path, self.label, writable=True)
@@ -110,6 +124,8 @@ class OnnxFile(TensorFile):
 
     def update_checksum(self, part: Path, copy: Path) -> None:
         sha1 = sha1_of(copy)
+        if self._sha1s[part] != {sha1} and self._sha1s[part] != {sha1_of(part)}:
+            self.resealed += (part.name,)
         for entry in self._with_checksum_of(part):
             message = entry.enclosing[-1].content
             self._edits += onnx_values.checksum_edits(entry, self._file.take(message.start, len(message)), sha1)

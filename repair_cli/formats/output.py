@@ -1,19 +1,21 @@
 """Writing models: a new one from arrays, or a draft of an existing one that changes only what is written to it."""
 
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from repair_cli.core.floats import Array
-from repair_cli.errors import UsageError, listing
+from repair_cli.errors import FileError, UsageError, listing
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import MAIN, Checkpoint
 from repair_cli.formats.containers import CONTAINERS, named_format, open_file
 from repair_cli.formats.hdf5.locks import WriterGuard
+from repair_cli.formats.runs import ByteFile
 from repair_cli.formats.source import PathLike, Source
 from repair_cli.formats.targets import Targets, beside, in_folder, names_one_file
-from repair_cli.formats.tensors import MISSING_LIMIT, Index, TensorFile, WritableStore
+from repair_cli.formats.tensors import MISSING_LIMIT, Index, Store, TensorFile, WritableStore
+from repair_cli.formats.views import UNKNOWN_REST
 
 
 def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
@@ -93,13 +95,13 @@ class Draft(WritableStore):
         self.tensors = model.tensors
         self._model = model
         self._open: dict[Path, TensorFile] = {}
+        self._written: set[Path] = set()  # the files that were given values
+        self._salvaged: list[Path] = []
         targets, new_format = (None, None) if target is None else _targets(model, target)
         self._destination = Destination(staging, model.source, model.paths, targets)
         staging.close_if_in_the_way(file.close for file in model.files.values())
         self._format, self._converts = new_format or model.format, new_format is not None
         if self._converts:
-            if sum(tensor.missing for tensor in model.tensors.values()) > MISSING_LIMIT:
-                model.require_whole()
             unfit = [name for file in model.files.values() for name in file.unconvertible()]
             file_class = CONTAINERS[self._format].file_class
             unfit += [name for name, tensor in model.tensors.items() if not file_class.can_hold(tensor)]
@@ -109,6 +111,28 @@ class Draft(WritableStore):
     @property
     def changed(self) -> bool:
         return self._destination.changed
+
+    @property
+    def converts(self) -> bool:
+        """Whether the output is a new file of the tensors, without the model's other bytes and its checksums."""
+        return self._converts
+
+    def bytes_of(self, path: Path) -> Path:
+        """One of the model's files, with the uncompressed values that were written so far. Not if it `converts`."""
+        return self._destination.copies.get(path, path)
+
+    def patch(self, path: Path, edits: Iterable[tuple[int, bytes]], size: int | None = None) -> None:
+        """Put bytes at positions of one of the model's files, and give it a new size. Not if it `converts`."""
+        with closing(ByteFile(self._destination.copy(path), writable=True)) as file:
+            for position, data in edits:
+                file.put(position, data)
+            if size is not None:
+                file.truncate(size)
+        self._file(path)
+
+    def salvage(self, path: Path) -> None:
+        """Leave out of the output what this file lacks the end of. It must be one that `can_salvage`."""
+        self._salvaged.append(path)
 
     def read(self, name: str, index: Index = ()) -> Array:
         file = self._open.get(self._home(name))
@@ -120,6 +144,7 @@ class Draft(WritableStore):
 
     def write(self, name: str, index: Index, values: Array) -> None:
         file = self._file(self._home(name))
+        self._written.add(self._home(name))
         # A format without links holds a copy under each name.
         for twin in self._model.names_of(name) if self._converts else [name]:
             if twin == name or not file.tensors[twin].alias_of:
@@ -127,14 +152,16 @@ class Draft(WritableStore):
 
     def commit(self) -> None:
         if self._converts:
-            self._file(self._model.source.path)
+            self._finish_conversion()
         else:
             for path, file in self._model.files.items():
-                if file.trailing or file.flaws or (file.being_written and not self._destination.in_place):
+                if path in self._salvaged:
+                    self._write_salvaged(path)
+                elif file.trailing or file.flaws or (file.being_written and not self._destination.in_place):
                     self._file(path)  # opening it to write mends all these
             self._update_checksums()
         while self._open:
-            self._open.popitem()[1].close()
+            self._finish(next(reversed(self._open)))
         self._destination.commit()
 
     def close(self) -> None:
@@ -142,12 +169,58 @@ class Draft(WritableStore):
         while self._open:
             self._open.popitem()[1].discard()
 
+    def _finish(self, path: Path) -> None:
+        file = self._open.pop(path)
+        file.close()
+        if file.resealed:
+            self._destination.staging.notes.append(
+                f"resealed: {listing(file.resealed, most=3)} failed its checksum and is not bit for bit restored, "
+                "but now has a new one, which no longer shows any damage that is left"
+            )
+
+    def _write_salvaged(self, path: Path) -> None:
+        destination, original = self._destination, self._model.files[path]
+        if path in self._open:
+            self._finish(path)
+            repaired = destination.copies[path]
+            repaired = repaired.replace(repaired.with_suffix(".cut"))
+            with closing(type(original)(repaired, original.label)) as file:
+                file.salvage(destination.copies[path])
+        else:
+            original.salvage(self._reserve(path))
+        with closing(type(original)(destination.copies[path], original.label)) as file:
+            self._note_left_out(original.label, original.tensors.keys() - file.tensors.keys())
+
+    def _finish_conversion(self) -> None:
+        model, home = self._model, self._model.source.path
+        lost = {
+            name for name, tensor in model.tensors.items() if tensor.missing and model.homes[name] in self._salvaged
+        }
+        if not lost:
+            self._file(home)
+            return
+        self._note_left_out(model.label, lost)
+        if home not in self._open:
+            self._convert(self._reserve(home), model, lost)
+            return
+        self._finish(home)  # it was begun with room for them
+        path = self._destination.copies[home]
+        with closing(open_file(path.replace(path.with_suffix(".cut")), model.label)) as begun:
+            self._convert(path, begun, lost)
+
+    def _note_left_out(self, label: str, names: set[str]) -> None:
+        lost = [listing(names - {UNKNOWN_REST})] if names - {UNKNOWN_REST} else []
+        lost += ["whatever followed the cut"] if UNKNOWN_REST in names else []
+        self._destination.staging.notes.append(
+            f"the output holds the whole tensors of {label}; lost, and left out: {' and '.join(lost)}"
+        )
+
     def _update_checksums(self) -> None:
         for saved in self._model.models.values():
             main = saved.source.path
             for part in saved.parts:
-                if part in self._open and saved.files[main].keeps_checksum_of(part):
-                    self._open.pop(part).close()
+                if part in self._written and saved.files[main].digests_of(part):
+                    self._finish(part)
                     self._file(main).update_checksum(part, self._destination.copies[part])
 
     def _name_in_file(self, name: str) -> str:
@@ -162,14 +235,27 @@ class Draft(WritableStore):
         model, destination = self._model, self._destination
         if not self._converts:
             return self._open.setdefault(home, model.files[home].open_copy(destination.copy(home)))
-        path = destination.copies[home] = destination.staging.reserve(destination.targets[home])
-        CONTAINERS[self._format].file_class.create(path, model.tensors.values(), model.first.metadata)
-        file = self._open[home] = open_file(path, model.label, writable=True)
-        if renamed := model.tensors.keys() - file.tensors.keys():
+        if (missing := sum(tensor.missing for tensor in model.tensors.values())) > MISSING_LIMIT:
+            raise FileError(
+                f"{model.label} is cut short by {missing:,} bytes, which is too much to fill in; "
+                "give a whole copy, or first keep its whole tensors with repair --partial, in its own format"
+            )
+        return self._convert(self._reserve(home), model)
+
+    def _reserve(self, home: Path) -> Path:
+        destination = self._destination
+        return destination.copies.setdefault(home, destination.staging.reserve(destination.targets[home]))
+
+    def _convert(self, path: Path, values: Store, left_out: Container[str] = ()) -> TensorFile:
+        model = self._model
+        kept = {name: tensor for name, tensor in model.tensors.items() if name not in left_out}
+        CONTAINERS[self._format].file_class.create(path, kept.values(), model.first.metadata)
+        file = self._open[model.source.path] = open_file(path, model.label, writable=True)
+        if renamed := kept.keys() - file.tensors.keys():
             raise UsageError(f"{self._format} cannot keep the names {listing(renamed)}; write the format it came in")
         for name, tensor in file.tensors.items():
             for index in () if tensor.alias_of else tensor.pieces():
-                file.write(name, index, model.read(name, index))
+                file.write(name, index, values.read(name, index))
         return file
 
 

@@ -1,6 +1,5 @@
 """Stretches of bytes that hold tensors: in a file as they are, in a spool once inflated, or in memory."""
 
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
@@ -8,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from repair_cli.core.floats import Array
 from repair_cli.formats.runs import BAND, ByteFile
@@ -50,7 +50,7 @@ class Region(ABC):
     def crc(self) -> int:
         crc = 0
         for block in self.blocks():
-            crc = zlib.crc32(block, crc)
+            crc = crc32(block, crc)
         return crc
 
 

@@ -59,6 +59,10 @@ class ByteFile:
     def put(self, position: int, data: bytes) -> None:
         self.write_at(position, np.frombuffer(data, np.uint8))
 
+    def blocks(self, span: range) -> Iterator[bytes]:
+        for position in range(span.start, min(span.stop, self.size), BAND):
+            yield self.take(position, min(BAND, span.stop - position))
+
     def truncate(self, size: int) -> None:
         self.size = self._file.truncate(size)
 
@@ -118,6 +122,12 @@ def write(file: Bytes, placement: Placement, index: Index, values: Array) -> Non
             band, wanted = _read_band(file, position, strides, block)
             wanted[...] = block
             file.write_at(position, band)
+
+
+def swapped(values: Array) -> Array:
+    """In the other byte order."""
+    word = values.itemsize // 2 if values.dtype.kind == "c" else values.itemsize
+    return values.reshape(-1).view(f"u{word}").byteswap().view(values.dtype).reshape(values.shape)
 
 
 _Block = tuple[int, tuple[int, ...], Array]  # a position, the strides in the file, and a view of the values there

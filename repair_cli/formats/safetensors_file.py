@@ -6,6 +6,7 @@ part of a file. It writes every file that we hold whole in memory; the rest need
 
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from repair_cli.core.floats import Array, named_type
 from repair_cli.errors import FileError
 from repair_cli.formats import runs
 from repair_cli.formats.runs import ByteFile, Placement
-from repair_cli.formats.tensors import Index, Tensor, TensorFile
+from repair_cli.formats.tensors import Digest, Index, Location, Tensor, TensorFile
 
 HEADER_LIMIT = 100_000_000
 _TYPES = {
@@ -30,6 +31,9 @@ _TYPES = {
     "C64": "complex64",
 }
 _PACKED_BITS = {"F4": 4, "F6_E2M3": 6, "F6_E3M2": 6}  # several values to a byte; we see only the bytes
+_HASH_KEYS = ("sshs_model_hash", "modelspec.hash_sha256")  # each is the SHA-256 of all that follows the header
+_HASH = re.compile(r"(?:0x)?([0-9a-f]{64})")
+_COPIED = "converters copy metadata, so it may be that of an earlier file"
 CODES = {kind: code for code, kind in _TYPES.items()}
 
 
@@ -72,6 +76,7 @@ class SafetensorsFile(TensorFile):
         self._metadata = {} if metadata is None else metadata
         if not isinstance(self._metadata, dict) or not all(isinstance(v, str) for v in self._metadata.values()):
             raise ValueError("its metadata is not text")
+        self._entries, self._data_start = header, 8 + length
         self._packed = [name for name, entry in header.items() if entry["dtype"] in _PACKED_BITS]
         self._starts: dict[str, int] = {}
         self.tensors = tensors = {}
@@ -94,9 +99,7 @@ class SafetensorsFile(TensorFile):
         for tensor in sorted(tensors, key=lambda tensor: -tensor.dtype.itemsize):  # keeps each one aligned
             offsets = [position, position := position + tensor.nbytes]
             header[tensor.name] = {"dtype": CODES[tensor.dtype.name], "shape": tensor.shape, "data_offsets": offsets}
-        text = json.dumps(header, separators=(",", ":")).encode()
-        text += b" " * (-len(text) % 8)
-        path.write_bytes(len(text).to_bytes(8, "little") + text)
+        path.write_bytes(_encoded(header))
 
     @classmethod
     def save(cls, path: Path, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
@@ -131,11 +134,43 @@ class SafetensorsFile(TensorFile):
     def extents(self, name: str) -> list[range]:
         return [range(self._starts[name], self._starts[name] + self.tensors[name].nbytes)]
 
+    def location(self, name: str) -> Location:
+        return Location(self._starts[name], self._placement(name).strides)
+
+    def digests(self) -> list[Digest]:
+        found = {key: _HASH.fullmatch(self._metadata.get(key, "").lower()) for key in _HASH_KEYS}
+        return [
+            Digest("SHA-256", match[1], f"in its metadata ({key})", start=self._data_start, doubt=_COPIED)
+            for key, match in found.items()
+            if match
+        ]
+
+    @property
+    def can_salvage(self) -> bool:
+        return any(tensor.size and not tensor.missing for tensor in self.tensors.values())
+
+    def salvage(self, target: Path) -> None:
+        """The whole tensors come first, and so keep their offsets. Only an empty one can lie beyond the cut."""
+        whole = {name: self._entries[name] for name, tensor in self.tensors.items() if not tensor.missing}
+        end = max(entry["data_offsets"][1] for name, entry in whole.items() if self.tensors[name].size)
+        header: dict[str, object] = {"__metadata__": self._metadata} if self._metadata else {}
+        for name, entry in whole.items():
+            header[name] = entry | {"data_offsets": [min(offset, end) for offset in entry["data_offsets"]]}
+        with open(target, "wb") as stream:
+            stream.write(_encoded(header))
+            stream.writelines(self._file.blocks(range(self._data_start, self._data_start + end)))
+
     def unconvertible(self) -> list[str]:
         return self._packed
 
     def close(self) -> None:
         self._file.close()
+
+
+def _encoded(header: Mapping[str, object]) -> bytes:
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    return len(text).to_bytes(8, "little") + text
 
 
 def _tensor(name: str, entry: dict[str, Any], missing: int) -> Tensor:

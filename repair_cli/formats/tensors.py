@@ -3,11 +3,13 @@
 import hashlib
 import itertools
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -64,6 +66,31 @@ class Checksum:
     size: int  # of what the CRC covers
     member: str
     tensors: tuple[str, ...]  # every name whose values lie in it
+
+
+@dataclass(frozen=True)
+class Digest:
+    """A cryptographic hash of a file, from `start` to its end."""
+
+    algorithm: Literal["SHA-256", "SHA-1", "git SHA-1"]
+    value: str  # in lower-case hexadecimal
+    origin: str  # completes "the SHA-256 ...", as "in SHA256SUMS" does
+    start: int = 0
+    doubt: str = ""  # why it may be of other bytes. A match then vouches all the same, but a mismatch is no damage
+    is_sidecar: bool = False  # it is kept in another file, which stays as it is when this one is saved again
+    is_renewed: bool = False  # whenever the file is written to
+
+    def __str__(self) -> str:
+        return f"the {self.algorithm} {self.origin}"
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where the values of a tensor lie in its file, uncompressed."""
+
+    start: int
+    strides: tuple[int, ...]  # in bytes
+    byte_order: Literal["little", "big"] = "little"
 
 
 class Store(ABC):
@@ -161,11 +188,12 @@ class TensorFile(WritableStore):
         """
         return {}
 
-    def keeps_checksum_of(self, part: Path) -> bool:
-        return False
+    def digests_of(self, part: Path) -> list[Digest]:
+        """Those that this file keeps of one of its parts."""
+        return []
 
     def update_checksum(self, part: Path, copy: Path) -> None:
-        """Called on the copy of a file that `keeps_checksum_of` a part, once that part's changed `copy` is closed."""
+        """Called on the copy of a file that has `digests_of` a part, once that part's changed `copy` is closed."""
         raise NotImplementedError
 
     def extents(self, name: str) -> list[range]:
@@ -175,6 +203,27 @@ class TensorFile(WritableStore):
     def checksums(self) -> list[Checksum]:
         """Those of whole members, as the file gives them. None has been compared with the values."""
         return []
+
+    def digests(self) -> list[Digest]:
+        """Those that it keeps of its own bytes."""
+        return []
+
+    def checks_on_reading(self, name: str) -> bool:
+        """Whether checksums cover all of this tensor, so that any damage shows in `loss` once it has been read."""
+        return False
+
+    def location(self, name: str) -> Location | None:
+        """None if its values are compressed, coded or scattered."""
+        return None
+
+    @property
+    def can_salvage(self) -> bool:
+        """Whether `salvage` would keep anything."""
+        return False
+
+    def salvage(self, target: Path) -> None:
+        """Of a file that is cut short, write one that loads, and holds just its whole tensors."""
+        raise NotImplementedError
 
     def unconvertible(self) -> list[str]:
         """What the file holds that the other format could not."""
@@ -187,6 +236,11 @@ class TensorFile(WritableStore):
 
 def as_bytes(array: Array) -> Array:
     return array.reshape(-1).view(np.uint8)
+
+
+def byte_order(swapped: bool) -> Literal["little", "big"]:
+    """This machine's, or the other."""
+    return "little" if (sys.byteorder == "little") != swapped else "big"
 
 
 def lost(shape: tuple[int, ...], dtype: DType) -> Array:

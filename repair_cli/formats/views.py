@@ -16,7 +16,7 @@ from repair_cli.errors import FileError, UnsupportedError, UsageError, listing
 from repair_cli.formats import runs
 from repair_cli.formats.regions import FileRegion, Region, Spool
 from repair_cli.formats.runs import ByteFile, Placement
-from repair_cli.formats.tensors import Index, Tensor, TensorFile
+from repair_cli.formats.tensors import Index, Location, Tensor, TensorFile, byte_order
 
 # All tensors together may have REPEAT_RATIO times the bytes that they are views of, and REPEAT_ALLOWANCE more.
 REPEAT_RATIO = 100  # one layer may be shared by every block of a network
@@ -92,7 +92,7 @@ class ViewFile(ForeignFile):
     def read(self, name: str, index: Index = ()) -> Array:
         view = self._views[name]
         values = runs.read(view.region, view.placement, index)
-        return _swapped(values) if view.swapped else values
+        return runs.swapped(values) if view.swapped else values
 
     def write(self, name: str, index: Index, values: Array) -> None:
         view = self._views[name]
@@ -102,7 +102,7 @@ class ViewFile(ForeignFile):
             mine, merged = self._claim(view, index), self.read(name, index)
             merged[mine] = values[mine]
             values = merged
-        runs.write(view.region, view.placement, index, _swapped(values) if view.swapped else values)
+        runs.write(view.region, view.placement, index, runs.swapped(values) if view.swapped else values)
 
     def _claim(self, view: View, index: Index) -> Array:
         """Which of these values the view may write: a shared value belongs to the first view that writes it.
@@ -163,6 +163,12 @@ class ViewFile(ForeignFile):
         # A single extent of the tensor's length would be taken to hold its values in C order.
         return [range(start, start + at.dtype.itemsize), range(start + at.dtype.itemsize, stop)]
 
+    def location(self, name: str) -> Location | None:
+        view = self._views[name]
+        if view.region.offset is None or name == UNKNOWN_REST:
+            return None
+        return Location(view.region.offset + view.placement.start, view.placement.strides, byte_order(view.swapped))
+
     def unconvertible(self) -> list[str]:
         """Elsewhere each overlapping view would be a copy, and the repair of one would not reach the others."""
         return [name for name, view in self._views.items() if not view.plain or view in self._overlapping]
@@ -201,11 +207,6 @@ def without_idle_strides(placement: Placement) -> Placement:
         stride if length > 1 and all(shape) else 0 for length, stride in zip(shape, placement.strides, strict=True)
     )
     return Placement(placement.start if all(shape) else 0, placement.dtype, shape, strides)
-
-
-def _swapped(values: Array) -> Array:
-    word = values.itemsize // 2 if values.dtype.kind == "c" else values.itemsize
-    return values.reshape(-1).view(f"u{word}").byteswap().view(values.dtype).reshape(values.shape)
 
 
 def _share_bytes(first: Placement, second: Placement) -> bool:

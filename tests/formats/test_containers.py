@@ -245,12 +245,11 @@ def test_no_cut_passes_for_whole_or_is_repaired_with_other_values(name, rng):
             status = repair_cli.repair("broken", "fixed", partial=True).status
         except ModelRepairError:
             continue
-        if status == "unrepairable":
-            assert Path("fixed").read_bytes() == data[:length]
-        else:
-            fixed = values("fixed")
-            assert status == "repaired" and fixed.keys() == original.keys()
-            assert all(np.array_equal(fixed[key], original[key]) for key in original)
+        if status == "unrepairable" and Path("fixed").read_bytes() == data[:length]:
+            continue  # it has no whole tensor to keep
+        fixed = values("fixed")
+        assert status == "unrepairable" or (status == "repaired" and fixed.keys() == original.keys())
+        assert all(np.array_equal(fixed[key], original[key]) for key in fixed)
 
 
 @pytest.mark.parametrize("name", [*ZIPS, "oddities.pt"])

@@ -1,7 +1,8 @@
-"""The files' own structure: bytes too many, flaws that touch no value, and a model with no weights."""
+"""The files' own structure: bytes too many or too few, flaws that touch no value, and a model with no weights."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from repair_cli.evidence.findings import Findings
 from repair_cli.evidence.kind import EvidenceKind
@@ -11,6 +12,7 @@ from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Evidence, Status
 
 NO_WEIGHTS = "it holds no weights: there is no tensor, or every one is empty; save or fetch the model again"
+NOT_IN_PLACE = "it stays cut short, so that a download can go on; --partial with -o writes its whole tensors"
 
 
 class StructureEvidence(EvidenceKind):
@@ -20,18 +22,37 @@ class StructureEvidence(EvidenceKind):
         return not so_far.bytes_recorded
 
     def examine(self, subject: Subject, so_far: Findings) -> Findings:
-        return _judged(subject, surpluses(subject.model, so_far.tensors.values()))
+        return _judged(subject, _surpluses(subject.model, so_far))
 
     def restore(self, subject: Subject, so_far: Findings) -> Findings:
         """Committing the draft is what mends the flaws and cuts off the ends."""
         model, draft = subject.model, subject.draft
-        found = surpluses(model, so_far.tensors.values())
+        found = _surpluses(model, so_far)
         findings = _judged(subject, found)
         if findings.files == Status.UNREPAIRABLE:
             return findings
         reports = [so_far.of(name) for name in model.tensors]
         removals = [remove(surplus, model, reports, draft) for surplus in found]
-        return replace(findings, remedies=(*(f"mended: {flaw}" for flaw in model.flaws), *removals))
+        remedies = [*(f"mended: {flaw}" for flaw in model.flaws), *removals]
+        cut = _salvageable(model, so_far)
+        if cut and subject.request.partial and subject.request.output is None:
+            remedies.append(NOT_IN_PLACE)
+        elif subject.request.partial:
+            for path in cut:
+                draft.salvage(path)
+        return replace(findings, remedies=tuple(remedies), can_salvage=bool(cut))
+
+
+def _surpluses(model: Checkpoint, so_far: Findings) -> list[Surplus]:
+    return surpluses(model, so_far.tensors.values(), but=so_far.shortened)
+
+
+def _salvageable(model: Checkpoint, so_far: Findings) -> list[Path]:
+    """The files that are cut short. One in which a design restored some of the missing values keeps those instead."""
+    lost = [so_far.of(name) for name, tensor in model.tensors.items() if tensor.missing]
+    filled = {model.homes[t.name] for t in lost if t.units or t.status not in (Status.UNCHECKED, Status.UNREPAIRABLE)}
+    cut = dict.fromkeys(model.homes[tensor.name] for tensor in lost)
+    return [path for path in cut if path not in filled and model.files[path].can_salvage]
 
 
 def _without_weights(model: Checkpoint) -> list[str]:

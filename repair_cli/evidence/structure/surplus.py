@@ -4,13 +4,13 @@ They may have been appended. But bytes that were added or repeated anywhere earl
 there too, and dropping that turns a file that will not load into garbage that does.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from repair_cli.errors import listing
-from repair_cli.evidence.structure.repeats import remove_repeat
 from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.formats.repeats import move_back, repeated_block
 from repair_cli.formats.tensors import WritableStore
 from repair_cli.report import Status, TensorReport
 
@@ -28,7 +28,7 @@ class Surplus:
             return f"{found}; nothing before them was shifted, so repair drops them"
         return (
             f"{found}; they may be its real end, pushed out by bytes added earlier, and nothing shows that "
-            f"{listing(self.doubtful, most=3)} stayed in place; another copy, parity or a design's digests would"
+            f"{listing(self.doubtful, most=3)} stayed in place; a SHA-256, parity or a design's digests would"
         )
 
 
@@ -39,21 +39,21 @@ def remove(surplus: Surplus, model: Checkpoint, reports: Sequence[TensorReport],
         return f"{size} trailing bytes were dropped from {label}"
     at_stake = listing(surplus.doubtful, most=3)
     unchecked = {report.name for report in reports if report.status == Status.UNCHECKED}
-    if unchecked.issuperset(surplus.doubtful) and (at := remove_repeat(model, surplus.doubtful, draft)):
-        return (
-            f"a guess: {size} bytes at offset {at:,} of {label} repeat those before, and were removed; check {at_stake}"
-        )
+    if unchecked.issuperset(surplus.doubtful) and (block := repeated_block(model, surplus.doubtful)):
+        move_back(model, surplus.doubtful, block, draft)
+        repeat = f"{size} bytes at offset {block.start:,} of {label} repeat those before"
+        return f"a guess: {repeat}, and were removed; check {at_stake}"
     return f"a guess: {size} trailing bytes were dropped from {label}; unless they were appended, that ruins {at_stake}"
 
 
-def surpluses(model: Checkpoint, reports: Iterable[TensorReport]) -> list[Surplus]:
+def surpluses(model: Checkpoint, reports: Iterable[TensorReport], but: Container[Path] = ()) -> list[Surplus]:
     """One for each file that is too long, given what a repair made of each tensor. A shift stays within its file."""
     by_name = {name: TensorReport(name=name, status=Status.UNCHECKED) for name in model.tensors}
     by_name |= {report.name: report for report in reports}
     return [
         Surplus(file.label, file.trailing, _doubtful([by_name[name] for name in _in_file_order(model, path)]))
         for path, file in model.files.items()
-        if file.trailing
+        if file.trailing and path not in but
     ]
 
 

@@ -173,6 +173,25 @@ class Archive:
         region.crc_before = self.members[name].crc
         self._replaced.add(name)
 
+    def write_whole_members(self, target: Path, replaced: Mapping[str, bytes]) -> None:
+        """A new archive of those that the cut spared. Each keeps its CRC, even a failing one, unless it is replaced."""
+        written: list[Member] = []
+        with open(target, "wb") as stream:
+            for name, member in self.members.items():
+                blocks: Iterable[bytes] = self.file.blocks(member.extent)
+                if (data := replaced.get(name)) is not None:
+                    blocks, crc = [data], MemoryRegion(data).crc() if self.has_checksums else 0
+                    member = replace(member, method=STORED, size=len(data), packed=len(data), crc=crc)
+                elif member.packed and member.extent.stop > self.file.size:
+                    continue
+                elif name in self._unsealed and self.has_checksums:
+                    member = replace(member, crc=self.region(name).crc())
+                written.append(records.moved(member, stream.tell()))
+                stream.write(records.local_header(written[-1]))
+                stream.writelines(blocks)
+                stream.write(records.descriptor(written[-1]))
+            stream.write(directory.build(written, stream.tell()))
+
     def finish(self, whole: bool) -> None:
         """Bring checksums and directory up to date. Unless it is `whole`, the file stays cut and will not load."""
         changed = [name for name in list(self._regions) if self._reseal(name)]

@@ -44,14 +44,22 @@ def find_contents(file: ByteFile) -> Contents:
         if entries or directory.has_end_mark(file):
             raise BrokenArchive(f"the member at offset {stop:,} has a damaged header, or bytes were added or lost")
         return _cut_short(file, members, cut)
+    if odd := next((member for member in members if not member.is_plausible), None):
+        raise BrokenArchive(f"its directory is damaged, and so is the header of {odd.name}")
+    names = {entry.header: entry.raw_name for entry in entries} or directory.surviving_names(file, stop)
     listed = {entry.header: entry for entry in entries}
     pairs = [(member, listed[member.header]) for member in members if member.header in listed]
     return Contents(
         members,
         disputed=tuple(member for member, entry in pairs if _outline(member) != _outline(entry)),
-        renamed=tuple(member.name for member, entry in pairs if member.raw_name != entry.raw_name),
+        renamed=tuple(member.name for member in members if _is_renamed(member, names.get(member.header))),
         comment=end.comment if end else b"",
     )
+
+
+def _is_renamed(member: Member, listed: bytes | None) -> bool:
+    """A name of another length shows damage to the entry, and not to the name."""
+    return listed is not None and len(listed) == len(member.raw_name) and listed != member.raw_name
 
 
 def _outline(member: Member) -> tuple[int, ...]:
@@ -63,7 +71,7 @@ def _confirmed(file: ByteFile, entry: Member) -> Member | None:
     local = records.read_local(file, entry.header)
     if local and local.has_descriptor:
         local = records.with_descriptor(file, local, local.start + entry.packed)
-    if not local or local.raw_name != entry.raw_name or _outline(local) != _outline(entry):
+    if not local or not entry.is_plausible or local.raw_name != entry.raw_name or _outline(local) != _outline(entry):
         return None
     return replace(local, crc=entry.crc, listing=entry.listing, crc_places=local.crc_places + entry.crc_places)
 

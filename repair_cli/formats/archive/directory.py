@@ -1,5 +1,6 @@
 """The central directory, which lists the members at the end of an archive."""
 
+import re
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -80,8 +81,19 @@ def read_entries(file: ByteFile, end: End) -> list[Member]:
         size, packed, header = records.widened(extra, size, packed, header)
         listing = Listing(made_by, needs, internal, external, records.extra_without(extra, ZIP64_FIELD), comment)
         entry = Member(name, header, packed=packed, size=size, crc=crc, method=method, flags=flags, modified=modified)
-        members.append(replace(entry, listing=listing, crc_places=(crc_place,)))
+        members.append(replace(entry, needs=needs, listing=listing, crc_places=(crc_place,)))
     return members if (len(members), at) == (end.count, len(data)) else []
+
+
+def surviving_names(file: ByteFile, start: int) -> dict[int, bytes]:
+    """What is left of a damaged directory at `start`: the name for each position of a header. Zeros are no name."""
+    data, names = file.take(start, DIRECTORY_LIMIT), {}
+    for found in re.finditer(ENTRY_MAGIC, data[: max(len(data) - _ENTRY.size + len(ENTRY_MAGIC), 0)]):
+        *_, length, _, _, _, _, _, header = _ENTRY.unpack_from(data, found.start())
+        name = data[(at := found.start() + _ENTRY.size) : at + length]
+        if len(name) == length and name and b"\0" not in name:
+            names[header] = name
+    return names
 
 
 def build(members: Sequence[Member], start: int, comment: bytes = b"") -> bytes:

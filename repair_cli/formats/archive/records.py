@@ -9,6 +9,8 @@ from repair_cli.formats.runs import ByteFile
 MEMBER_LIMIT = 500_000  # each costs about a kilobyte; the largest checkpoints have a tenth as many
 STORED, DEFLATED = 0, 8
 ENCRYPTED, HAS_DESCRIPTOR, UTF8 = 0x1, 0x8, 0x800  # flags
+_PATCHED, _STRONGLY_ENCRYPTED = 0x20, 0x40  # flags too
+_LATEST_VERSION = 63  # of zip, which is 6.3
 LOCAL_MAGIC, DESCRIPTOR_MAGIC = b"PK\x03\x04", b"PK\x07\x08"
 LOCAL = struct.Struct("<4sHHHIIIIHH")
 LOCAL_CRC_AT = 14
@@ -60,6 +62,12 @@ class Member:
     @property
     def has_descriptor(self) -> bool:
         return bool(self.flags & HAS_DESCRIPTOR)
+
+    @property
+    def is_plausible(self) -> bool:
+        """If not, a bit of its record is flipped, and loaders would refuse a directory that says so."""
+        odd_flags = _PATCHED | (0 if self.flags & ENCRYPTED else _STRONGLY_ENCRYPTED)
+        return self.needs & 0xFF <= _LATEST_VERSION and not self.flags & odd_flags
 
     @property
     def is_wide(self) -> bool:

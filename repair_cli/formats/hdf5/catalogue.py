@@ -169,7 +169,7 @@ def _entry(path: bytes, dataset: h5py.Dataset) -> Entry | None:
     if dataset.shape is None or stored.hasobject or stored.subdtype:
         return None
     _require_filters(path, dataset)
-    entry = Entry(path, dataset.shape, stored, extension, dataset.chunks)
+    entry = Entry(path, dataset.shape, stored, extension, dataset.chunks, fletcher32=_ends_in_checksum(dataset))
     offset = dataset.id.get_offset()
     if offset is None or not entry.nbytes or dataset.id.get_storage_size() != entry.nbytes:
         return entry
@@ -191,6 +191,12 @@ def _value_type(dataset: h5py.Dataset) -> tuple[DType, str | None]:
         if _EXTENSION_SIZES.get(name) == dataset.dtype.itemsize:
             return np.dtype(f"u{dataset.dtype.itemsize}"), name
     return dataset.dtype, None
+
+
+def _ends_in_checksum(dataset: h5py.Dataset) -> bool:
+    settings = dataset.id.get_create_plist()
+    count = settings.get_nfilters()
+    return bool(count) and settings.get_filter(count - 1)[0] == h5py.h5z.FILTER_FLETCHER32
 
 
 def _require_filters(path: bytes, dataset: h5py.Dataset) -> None:

@@ -18,6 +18,7 @@ from repair_cli.formats.tensors import Index
 CACHE_BYTES = 1 << 28  # at most, unless one chunk is larger
 CACHE_SLOTS = 10_007  # a prime, as the library's hash table wants
 OPEN_DATASETS = 2  # each has its cache: a layer's weight and its bias
+_CHECKSUM_BYTES = 4  # of a Fletcher-32, which follows its chunk
 # By the positions and sizes of sign, exponent and mantissa, and the exponent's bias.
 _FOREIGN_FLOATS = {
     (2, (15, 7, 8, 0, 7), 127): "bfloat16",
@@ -49,6 +50,25 @@ class Reader:
 
     def extents(self, entry: Entry) -> list[range]:
         return extents(self.file[entry.path])
+
+    def is_all_summed(self, entry: Entry) -> bool:
+        """Whether every chunk is stored, with a Fletcher-32 other than zero: a zeroed chunk passes that one."""
+        assert entry.chunks
+        counts = [-(-length // step) for length, step in zip(entry.shape, entry.chunks, strict=True)]
+        corners: set[tuple[int, ...]] = set()
+
+        def stop_unless_summed(chunk: h5py.h5d.StoreInfo) -> bool | None:
+            watchdog.allow()
+            self._window.seek(chunk.byte_offset + max(chunk.size - _CHECKSUM_BYTES, 0))
+            is_summed = not chunk.filter_mask and any(self._window.read(_CHECKSUM_BYTES))
+            is_inside = all(at < length for at, length in zip(chunk.chunk_offset, entry.shape, strict=True))
+            if not (is_summed and is_inside) or chunk.chunk_offset in corners:
+                return True
+            corners.add(chunk.chunk_offset)
+            return None
+
+        self.file[entry.path].id.chunk_iter(stop_unless_summed)
+        return len(corners) == math.prod(counts)
 
     def close(self) -> None:
         with closing(self._window):

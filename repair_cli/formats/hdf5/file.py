@@ -23,7 +23,8 @@ from repair_cli.formats.hdf5.messages import Catalogue, Entry, ExternalData, Lib
 from repair_cli.formats.hdf5.superblock import WriteFlag, find_write_flag
 from repair_cli.formats.hdf5.window import Location, Window
 from repair_cli.formats.runs import Placement
-from repair_cli.formats.tensors import Index, Tensor, TensorFile, lost
+from repair_cli.formats.tensors import Index, Tensor, TensorFile, byte_order, lost
+from repair_cli.formats.tensors import Location as ValueLocation
 
 PENDING_BYTES = 1 << 27  # of changed chunks that wait, so that one written in many pieces is compressed once
 CRASH_LIMIT = 8  # chunks of a file that may crash or hang the library and count as erasures; each takes seconds
@@ -128,6 +129,17 @@ class Hdf5File(TensorFile):
             parts = self._ask("extents", entry) if plain is None else [range(plain, plain + entry.nbytes)]
         start = within.start if within else 0
         return [range(start + run.start, start + run.stop) for run in parts]
+
+    def location(self, name: str) -> ValueLocation | None:
+        entry, within = self._entries[name], self._location.within
+        if entry.offset is None or entry.stored.names:
+            return None
+        start = entry.offset + (within.start if within else 0)
+        return ValueLocation(start, _placement(entry).strides, byte_order(not entry.stored.isnative))
+
+    def checks_on_reading(self, name: str) -> bool:
+        with self._explained():
+            return self._entries[name].fletcher32 and self._ask("is_all_summed", self._entries[name])
 
     def unconvertible(self) -> list[str]:
         return self._catalogue.unconvertible

@@ -33,6 +33,7 @@ class Entry:
     extension: str | None = None  # the name of a type that NumPy lacks, such as bfloat16
     chunks: tuple[int, ...] | None = None
     offset: int | None = None  # where its values lie, if they are one run of `stored` that needs no library
+    fletcher32: bool = False  # its last filter adds this checksum to each chunk
 
     @property
     def nbytes(self) -> int:

@@ -43,6 +43,7 @@ OPERATIONS: dict[str, Callable[..., object]] = {
     "metadata": _reading(lambda reader: catalogue.texts(reader.file)),
     "has_attribute": _reading(datasets.Reader.has_attribute),
     "extents": _reading(datasets.Reader.extents),
+    "is_all_summed": _reading(datasets.Reader.is_all_summed),
     "read": _reading(datasets.Reader.read),
     "write": _write,
     "create": creation.create,

@@ -66,6 +66,15 @@ class TorchFile(ViewFile):
     def checksums(self) -> list[Checksum]:
         return self._layout.checksums(self._homes)
 
+    @property
+    def can_salvage(self) -> bool:
+        lost = self._layout.lost_storages
+        return any(home not in lost and self.tensors[name].size for name, home in self._homes.items())
+
+    def salvage(self, target: Path) -> None:
+        with _explained(self._label):
+            self._layout.salvage(target)
+
     def _finish(self, whole: bool) -> None:
         edits: dict[str, list[Edit]] = defaultdict(list)
         for (pickle, blob), region in self._inline.items():

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import pickle
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -12,6 +13,7 @@ from repair_cli.formats.archive.archive import LOST_END, Archive
 from repair_cli.formats.archive.records import BrokenArchive
 from repair_cli.formats.pytorch.leaves import Storage, storage_of
 from repair_cli.formats.pytorch.pickles import SIZE_LIMIT, BrokenPickle, OverLimit, Pickle, read_pickle
+from repair_cli.formats.pytorch.pruning import without_references
 from repair_cli.formats.regions import FileRegion, Region, Spool
 from repair_cli.formats.runs import ByteFile
 from repair_cli.formats.tensors import MISSING_LIMIT, Checksum
@@ -20,6 +22,7 @@ MAIN, CONSTANTS = "data", "constants"  # each is a pickle NAME.pkl, with its sto
 _VERSION = b"3\n"  # what torch.save has written since it first wrote zip archives
 _VERSION_NAMES = ("version", ".data/version")
 _SMALL_MEMBERS = (*_VERSION_NAMES, "byteorder", ".format_version", ".storage_alignment", ".data/serialization_id")
+_PROTOCOL = 2  # of the pickles that torch.save writes
 _COUNT_BYTES = 8  # before each storage of the legacy form
 
 Edit = tuple[range, bytes]  # bytes of a pickle, and what replaces them
@@ -39,7 +42,19 @@ class Layout(ABC):
         """Returns the members that were resealed."""
 
     @abstractmethod
+    def salvage(self, target: Path) -> None:
+        """Write the file without its `lost_storages`, and without the tensors that lie in them."""
+
+    @abstractmethod
     def close(self) -> None: ...
+
+    @property
+    def lost_storages(self) -> set[tuple[str, str]]:
+        return {home for home, region in self.regions.items() if region.present < region.size}
+
+    def _pruned(self, name: str, data: bytes) -> bytes:
+        lost, storages = self.lost_storages, map(storage_of, self.pickles[name].references)
+        return without_references(data, [storage is not None and (name, storage.key) in lost for storage in storages])
 
     def checksums(self, homes: Mapping[str, tuple[str, str | None]]) -> list[Checksum]:
         """`homes` gives each tensor's pickle, and its storage's key unless it lies in the pickle itself."""
@@ -47,8 +62,8 @@ class Layout(ABC):
 
     def _find_storages(self) -> None:
         self.storages = {}
-        for name, pickle in self.pickles.items():
-            for storage in filter(None, map(storage_of, pickle.references)):
+        for name, parsed in self.pickles.items():
+            for storage in filter(None, map(storage_of, parsed.references)):
                 if self.storages.setdefault((name, storage.key), storage).nbytes != storage.nbytes:
                     raise BrokenPickle(f"the storage {storage.key} has two sizes")
 
@@ -80,6 +95,8 @@ class ZipLayout(Layout):
         archive.require_names(known.__contains__)
         self.swapped = self._byte_order() != sys.byteorder
         self._lacks_version = not any(self._root + name in archive.members for name in _VERSION_NAMES)
+        if archive.flaws and archive.all_found and self._lacks_version:
+            raise BrokenArchive("its directory is damaged, and so is the name of its version")
         if not archive.all_found:
             self._plan_the_rest(sizes)
         for member, size in sizes.items():
@@ -148,6 +165,13 @@ class ZipLayout(Layout):
         archive.finish(whole)
         return tuple(archive.resealed)
 
+    def salvage(self, target: Path) -> None:
+        members = {name: self._pickle_member(name) for name in self.pickles}
+        replaced = {member: self._pruned(name, self._content(member)) for name, member in members.items()}
+        if self._lacks_version:
+            replaced[f"{self._root}version"] = _VERSION
+        self._archive.write_whole_members(target, replaced)
+
     def close(self) -> None:
         self._archive.close()
 
@@ -160,8 +184,10 @@ class LegacyLayout(Layout):
 
     def __init__(self, path: Path, writable: bool) -> None:
         with open(path, "rb") as stream:
-            *_, main, keys = [read_pickle(stream) for _ in range(5)]
-            self._pickled = stream.tell()
+            *_, (_, start), (main, stop), (keys, self._pickled) = [
+                (read_pickle(stream), stream.tell()) for _ in range(5)
+            ]
+        self._main = range(start, stop)
         self.pickles = {MAIN: main}
         self._find_storages()
         listed = keys.root if isinstance(keys.root, list) and all(isinstance(key, str) for key in keys.root) else None
@@ -202,6 +228,17 @@ class LegacyLayout(Layout):
         if changes := edits.get(MAIN):
             self._replace_pickles(_edited(file.take(0, self._pickled), changes))
         return ()
+
+    def salvage(self, target: Path) -> None:
+        file, lost = self._file, self.lost_storages
+        kept = [home for home in self.regions if home not in lost]
+        with open(target, "wb") as stream:
+            stream.write(file.take(0, self._main.start))
+            stream.write(self._pruned(MAIN, file.take(self._main.start, len(self._main))))
+            stream.write(pickle.dumps([key for _, key in kept], _PROTOCOL))
+            for home in kept:
+                stream.write(self.storages[home].count.to_bytes(_COUNT_BYTES, "little"))
+                stream.writelines(self.regions[home].blocks())
 
     def _replace_pickles(self, pickles: bytes) -> None:
         storages = FileRegion(self._file, self._pickled, self._file.size - self._pickled)

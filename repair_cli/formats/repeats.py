@@ -1,40 +1,56 @@
 """The likeliest way to shorten a file that is too long: a resumed download may have written one block twice."""
 
+import sys
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from repair_cli.core.floats import Array
+from repair_cli.formats import runs
 from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.formats.runs import ByteFile, Placement
 from repair_cli.formats.tensors import WritableStore
 
 CHUNK = 1 << 21  # bytes compared at once
 SHORTEST_BLOCK = 32  # bytes; shorter stretches of weights recur by chance
 
 
-def remove_repeat(model: Checkpoint, names: Sequence[str], sink: WritableStore) -> int | None:
-    """Move these tensors of one file back, if just one block as long as its surplus occurs twice in a row there.
+def repeated_block(model: Checkpoint, names: Sequence[str]) -> range | None:
+    """The second copy, if just one block as long as their file's surplus occurs twice in a row among these tensors."""
+    path, length = model.homes[names[0]], model.file_of(names[0]).trailing
+    first = min((extent.start for name in names for extent in model.extents(name)), default=0)
+    at = _only_repeat(path, max(first - length, 0), length)
+    return None if at is None else range(at, at + length)
 
-    Returns the position of the second copy.
-    """
-    path, file = model.homes[names[0]], model.file_of(names[0])
-    starts = {name: model.extents(name)[0].start for name in names}
-    repeat = _only_repeat(path, max(min(starts.values()) - file.trailing, 0), file.trailing)
-    if repeat is None:
-        return None
-    with open(path, "rb") as stream:
-        for name, position in starts.items():
-            tensor = model.tensors[name]
+
+def move_back(model: Checkpoint, names: Sequence[str], block: range, sink: WritableStore) -> None:
+    """Give these tensors of one file the values that they have without the block."""
+    with closing(_Without(model.homes[names[0]], block)) as file:
+        for name in names:
+            tensor, location = model.tensors[name], model.location(name)
+            if not location:
+                continue
+            placement = Placement(location.start, tensor.dtype, tensor.shape, location.strides)
             for index in tensor.pieces():
-                shape = [len(span) for span in tensor.bounds(index)]
-                size = int(np.prod(shape)) * tensor.dtype.itemsize
-                kept = min(max(repeat - position, 0), size)
-                if kept < size:
-                    data = _read(stream, position, kept) + _read(stream, position + kept + file.trailing, size - kept)
-                    sink.write(name, index, np.frombuffer(data, tensor.dtype).reshape(shape))
-                position += size
-    return repeat
+                if placement.part(index).extent.stop > block.start:
+                    values = runs.read(file, placement, index)
+                    sink.write(name, index, values if location.byte_order == sys.byteorder else runs.swapped(values))
+
+
+class _Without(ByteFile):
+    """Reads as if a block were not there."""
+
+    def __init__(self, path: Path, block: range) -> None:
+        super().__init__(path)
+        self._block = block
+
+    def read_at(self, position: int, run: Array) -> None:
+        before = min(max(self._block.start - position, 0), len(run))
+        super().read_at(position, run[:before])
+        super().read_at(position + before + len(self._block), run[before:])
 
 
 def _only_repeat(path: Path, start: int, length: int) -> int | None:
