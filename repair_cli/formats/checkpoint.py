@@ -83,6 +83,9 @@ class Checkpoint(Store):
     def extents(self, name: str) -> list[range]:
         return self.file_of(name).extents(self.names_in_file[name])
 
+    def is_cut(self, name: str) -> bool:
+        return self.file_of(name).is_cut(self.names_in_file[name])
+
     def location(self, name: str) -> Location | None:
         return self.file_of(name).location(self.names_in_file[name])
 

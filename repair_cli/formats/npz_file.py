@@ -84,7 +84,7 @@ class NpzFile(ViewFile):
 
     @property
     def can_salvage(self) -> bool:
-        return any(tensor.size and not tensor.missing for tensor in self.tensors.values())
+        return any(tensor.size and not self.is_cut(name) for name, tensor in self.tensors.items())
 
     def salvage(self, target: Path) -> None:
         self._archive.write_whole_members(target, {})

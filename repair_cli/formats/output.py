@@ -193,9 +193,7 @@ class Draft(WritableStore):
 
     def _finish_conversion(self) -> None:
         model, home = self._model, self._model.source.path
-        lost = {
-            name for name, tensor in model.tensors.items() if tensor.missing and model.homes[name] in self._salvaged
-        }
+        lost = {name for name, path in model.homes.items() if path in self._salvaged and model.is_cut(name)}
         if not lost:
             self._file(home)
             return

@@ -27,6 +27,11 @@ class Region(ABC):
         """How many of its bytes the file has."""
         return self.size
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether the file ends before it does."""
+        return self.present < self.size
+
     @abstractmethod
     def read_at(self, position: int, run: Array) -> None: ...
 

@@ -216,6 +216,10 @@ class TensorFile(WritableStore):
         """None if its values are compressed, coded or scattered."""
         return None
 
+    def is_cut(self, name: str) -> bool:
+        """Whether the file ends before this tensor does."""
+        return bool(self.tensors[name].missing)
+
     @property
     def can_salvage(self) -> bool:
         """Whether `salvage` would keep anything."""

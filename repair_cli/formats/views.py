@@ -163,6 +163,11 @@ class ViewFile(ForeignFile):
         # A single extent of the tensor's length would be taken to hold its values in C order.
         return [range(start, start + at.dtype.itemsize), range(start + at.dtype.itemsize, stop)]
 
+    def is_cut(self, name: str) -> bool:
+        """How much a compressed region lacks shows only once it is read."""
+        region = self._views[name].region
+        return super().is_cut(name) or (region.offset is None and region.is_cut)
+
     def location(self, name: str) -> Location | None:
         view = self._views[name]
         if view.region.offset is None or name == UNKNOWN_REST:

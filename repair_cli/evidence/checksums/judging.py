@@ -58,7 +58,7 @@ def _confirmed(case: _Case) -> Findings:
         names |= set(file.tensors)
     names -= {name for member in check.failed_members for name in member.tensors}
     unreadable = {name: loss for name in file.self_checking if (loss := _loss_on_reading(model, name))}
-    as_saved = frozenset(name for name in names if name not in unreadable and not model.tensors[name].missing)
+    as_saved = frozenset(name for name in names if name not in unreadable and not model.is_cut(name))
     failed = (
         reports.failed(earlier, f"fails its Fletcher-32: {unreadable[earlier.name]}")
         for earlier in map(case.earlier.of, unreadable)

@@ -49,7 +49,7 @@ def _surpluses(model: Checkpoint, so_far: Findings) -> list[Surplus]:
 
 def _salvageable(model: Checkpoint, so_far: Findings) -> list[Path]:
     """The files that are cut short. One in which a design restored some of the missing values keeps those instead."""
-    lost = [so_far.of(name) for name, tensor in model.tensors.items() if tensor.missing]
+    lost = [so_far.of(name) for name in model.tensors if model.is_cut(name)]
     filled = {model.homes[t.name] for t in lost if t.units or t.status not in (Status.UNCHECKED, Status.UNREPAIRABLE)}
     cut = dict.fromkeys(model.homes[tensor.name] for tensor in lost)
     return [path for path in cut if path not in filled and model.files[path].can_salvage]

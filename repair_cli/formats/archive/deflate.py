@@ -40,6 +40,10 @@ class InflatedRegion(Region):
     def __init__(self, file: ByteFile, member: Member, spool: Spool) -> None:
         self._file, self._member, self._spool, self.size = file, member, spool, member.size
 
+    @property
+    def is_cut(self) -> bool:
+        return self._member.extent.stop > self._file.size
+
     @cached_property
     def spooled_at(self) -> int:
         start = position = self._spool.reserve(self.size)

@@ -50,7 +50,7 @@ class Layout(ABC):
 
     @property
     def lost_storages(self) -> set[tuple[str, str]]:
-        return {home for home, region in self.regions.items() if region.present < region.size}
+        return {home for home, region in self.regions.items() if region.is_cut}
 
     def _pruned(self, name: str, data: bytes) -> bytes:
         lost, storages = self.lost_storages, map(storage_of, self.pickles[name].references)

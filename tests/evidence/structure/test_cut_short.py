@@ -52,6 +52,14 @@ def test_whole_tensors_are_kept(cli, rng, name, converts):
     assert cli(f"repair {name} --in-place --partial").code == 1 and Path(name).read_bytes() == before
 
 
+@pytest.mark.parametrize("fixed", ["fixed.npz", "fixed.safetensors"])
+def test_a_compressed_array_that_is_cut_is_left_out(rng, fixed):
+    np.savez_compressed("m.npz", whole=rng.normal(size=9), cut=rng.normal(size=900))
+    Path("m.npz").write_bytes(Path("m.npz").read_bytes()[:-3000])
+    repair_cli.repair("m.npz", fixed, partial=True)
+    assert list(values(fixed)) == ["whole"]
+
+
 @pytest.mark.parametrize("name", ["state.pt", "state-unchecked.pt"])
 def test_a_checkpoint_cut_in_its_optimiser_gives_its_model_back(name):
     cut_inside(SAVED / name, "optimizer.state.0.exp_avg", "m.pt")
