@@ -71,8 +71,8 @@ def _way_out(findings: Findings) -> str:
         return ""
     if any(tensor.units for tensor in findings.tensors.values()):
         return "; --partial writes the units that can be proven"
-    if any(tensor.status == Status.REPAIRED for tensor in findings.tensors.values()):
-        return "; --partial writes the repairs that can be proven"
+    if any(tensor.status == Status.REPAIRED or tensor.guesses for tensor in findings.tensors.values()):
+        return "; --partial writes the changes that can be made, and leaves the rest as it is"
     if findings.mismatches or (findings.can_restore and not findings.as_saved.issuperset(t.name for t in failed)):
         return "; fetch the file again, or restore it from parity or a copy"
     return "; if those values are meant, --ignore GLOB exempts their tensors"

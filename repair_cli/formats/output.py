@@ -131,7 +131,7 @@ class Draft(WritableStore):
         self._file(path)
 
     def salvage(self, path: Path) -> None:
-        """Leave out of the output what this file lacks the end of. It must be one that `can_salvage`."""
+        """Leave out of the output what this file lacks the end of. Unless this `converts`, it must `can_salvage`."""
         self._salvaged.append(path)
 
     def read(self, name: str, index: Index = ()) -> Array:

@@ -12,10 +12,11 @@ from repair_cli.evidence.checksums.reading import crc_of, matching
 from repair_cli.evidence.checksums.search import Match
 from repair_cli.evidence.checksums.staging import flipped, stage_flips, stage_removal
 from repair_cli.evidence.findings import Findings, by_name, in_turn
+from repair_cli.evidence.request import Request
 from repair_cli.evidence.subject import Subject
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.output import Draft
-from repair_cli.formats.tensors import Checksum, Digest
+from repair_cli.formats.tensors import Checksum, Digest, Store
 from repair_cli.report import Status, TensorReport
 
 
@@ -26,7 +27,7 @@ class _Case:
     model: Checkpoint
     earlier: Findings
     draft: Draft | None  # None under `verify`
-    guess: bool
+    request: Request
 
     @property
     def label(self) -> str:
@@ -45,7 +46,7 @@ def judge(check: Check, subject: Subject, earlier: Findings) -> Findings:
     """Under `repair`, the changes are staged as well."""
     model, draft = subject.model, subject.draft if subject.request.repairs else None
     planned = plan(check, model, tensors_only=bool(draft and draft.converts))
-    case = _Case(check=check, plan=planned, model=model, earlier=earlier, draft=draft, guess=subject.request.guess)
+    case = _Case(check=check, plan=planned, model=model, earlier=earlier, draft=draft, request=subject.request)
     found = in_turn([_confirmed(case), _restored(case), *_of_failed_members(case)])
     return found.followed_by(_of_digests(case, earlier.followed_by(found)))
 
@@ -80,8 +81,12 @@ def _restored(case: _Case) -> Findings:
         return Findings()
     proof = str(min(planned.digests, key=str)) if planned.digests else "its CRC-32"
     names = file.tensors if planned.digests else [name for member in planned.members for name in member.tensors]
-    found = Findings(tensors=by_name(reports.intact(map(case.earlier.of, names))), can_restore=True)
-    return found.followed_by(_shortened(case, proof) if planned.proven.removed else _unflipped(case, proof))
+    changed = _shortened(case, proof) if planned.proven.removed else _unflipped(case, proof)
+    others = [name for name in names if name not in changed.tensors]
+    # In a damaged archive, every view of a failing member reads as lost until the repair is written.
+    as_saved = frozenset(name for name in others if not case.model.loss(name))
+    unchanged = by_name(reports.intact(map(case.earlier.of, others)))
+    return Findings(tensors=unchanged, as_saved=as_saved, can_restore=True).followed_by(changed)
 
 
 def _unflipped(case: _Case, proof: str) -> Findings:
@@ -91,11 +96,21 @@ def _unflipped(case: _Case, proof: str) -> Findings:
     ours = {name: hit for name, hit in found.values.items() if not reports.found_more(case.earlier.of(name), hit)}
     if case.draft:
         stage_flips(case.draft, file, replace(found, values=ours))
-    tensors = by_name(reports.unflipped(case.earlier.of(name), hit, proof) for name, hit in ours.items())
+    tensors = by_name(
+        _unless_saved_with_nan(case, reports.unflipped(case.earlier.of(name), hit, proof), case.model, hit)
+        for name, hit in ours.items()
+    )
     if not found.elsewhere:
         return Findings(tensors=tensors)
     fault = f"{reports.stray_bits(found, case.label)}, and {proof} confirms that"
     return Findings(tensors=tensors, files=Status.REPAIRED, faults=(fault,), remedies=(f"mended: {fault}",))
+
+
+def _unless_saved_with_nan(case: _Case, restored: TensorReport, store: Store, hits: reports.Hits) -> TensorReport:
+    """The scan of the values passes over a repaired tensor, which may have been unsound when it was saved."""
+    if restored.status != Status.REPAIRED or restored.units or case.request.ignores(restored.name):
+        return restored
+    return reports.with_nan_left(restored, store, hits)
 
 
 def _shortened(case: _Case, proof: str) -> Findings:
@@ -107,8 +122,9 @@ def _shortened(case: _Case, proof: str) -> Findings:
         fault = f"{len(removed):,} bytes at offset {removed.start:,} of {case.label} repeat those before"
     else:
         fault = f"{len(removed):,} trailing bytes follow the last tensor of {case.label}"
+    restored = [reports.moved_back(case.earlier.of(name), proof) for name in moved]
     return Findings(
-        tensors=by_name(reports.moved_back(case.earlier.of(name), proof) for name in moved),
+        tensors=by_name(_unless_saved_with_nan(case, t, case.draft, {}) if case.draft else t for t in restored),
         files=Status.REPAIRED,
         faults=(f"{fault}; without them it has {proof}",),
         remedies=(f"{fault}, and were removed; it now has {proof}",),
@@ -133,7 +149,7 @@ def _of_failed_member(case: _Case, member: Checksum) -> Findings:
             return Findings(tensors=by_name(reports.intact(earlier)))
         return Findings() if _are_covered(earlier) else _mismatch(case, member, reports.DESIGN_FALLS_SHORT)
     match = case.plan.guesses.get(member) if all(t.status != Status.UNREPAIRABLE for t in earlier) else None
-    if match and case.guess:
+    if match and case.request.guess:
         return _guessed(case, member, match)
     remark = reports.lone_bit_would_explain(match.chance) if match else ""
     if len({case.model.tensors[name].alias_of or name for name in member.tensors}) == 1:

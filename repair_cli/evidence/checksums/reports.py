@@ -3,7 +3,12 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
+import numpy as np
+
+from repair_cli.core.floats import is_extension
 from repair_cli.evidence.checksums.staging import Flipped, FlippedValue, Position
+from repair_cli.evidence.damaged_values import DamagedValues
+from repair_cli.formats.tensors import Store
 from repair_cli.report import POSITIONS_LISTED, Guess, Status, TensorReport
 
 DESIGN_FALLS_SHORT = "; the design's repair may not be all that it needs, since some tensors there are unchecked"
@@ -42,6 +47,29 @@ def _restored(earlier: TensorReport, note: str) -> TensorReport:
     if earlier.status in _UNDECIDED:
         return replace(earlier, note=f"{note}, so {_WITHOUT_DESIGN}", conclusive=True)
     return replace(earlier, status=Status.REPAIRED, tolerance=0.0, note=note)
+
+
+def with_nan_left(restored: TensorReport, store: Store, hits: Hits) -> TensorReport:
+    """`hits` are the values that `store` does not hold in their restored form."""
+    tensor = store.tensors[restored.name]
+    if not (tensor.dtype.kind in "fc" or is_extension(tensor.dtype)):
+        return restored
+    left = DamagedValues(tensor)
+    with np.errstate(invalid="ignore"):
+        for index in tensor.pieces():
+            left.add(index, np.isnan(store.read(tensor.name, index)))
+        undone = sum(
+            int(np.isnan(h.decoded(h.found))[0]) - int(np.isnan(h.decoded(h.original))[0]) for h in hits.values()
+        )
+    if left.count == undone:
+        return restored
+    return replace(
+        restored,
+        status=Status.UNREPAIRABLE,
+        damaged_values=restored.damaged_values + left.count - undone,
+        positions=tuple(sorted({*restored.positions, *left.positions})[:POSITIONS_LISTED]),
+        note=f"{restored.note}; but it was saved with NaN, which stays",
+    )
 
 
 def guessed(earlier: TensorReport, hits: Hits, reason: str) -> TensorReport:

@@ -34,7 +34,7 @@ class StructureEvidence(EvidenceKind):
         reports = [so_far.of(name) for name in model.tensors]
         removals = [remove(surplus, model, reports, draft) for surplus in found]
         remedies = [*(f"mended: {flaw}" for flaw in model.flaws), *removals]
-        cut = _salvageable(model, so_far)
+        cut = _salvageable(model, so_far, draft.converts)
         if cut and subject.request.partial and subject.request.output is None:
             remedies.append(NOT_IN_PLACE)
         elif subject.request.partial:
@@ -47,12 +47,12 @@ def _surpluses(model: Checkpoint, so_far: Findings) -> list[Surplus]:
     return surpluses(model, so_far.tensors.values(), but=so_far.shortened)
 
 
-def _salvageable(model: Checkpoint, so_far: Findings) -> list[Path]:
+def _salvageable(model: Checkpoint, so_far: Findings, converts: bool) -> list[Path]:
     """The files that are cut short. One in which a design restored some of the missing values keeps those instead."""
     lost = [so_far.of(name) for name in model.tensors if model.is_cut(name)]
     filled = {model.homes[t.name] for t in lost if t.units or t.status not in (Status.UNCHECKED, Status.UNREPAIRABLE)}
     cut = dict.fromkeys(model.homes[tensor.name] for tensor in lost)
-    return [path for path in cut if path not in filled and model.files[path].can_salvage]
+    return [path for path in cut if path not in filled and (converts or model.files[path].can_salvage)]
 
 
 def _without_weights(model: Checkpoint) -> list[str]:

@@ -110,6 +110,15 @@ def test_other_damage_that_imitates_a_lone_bit_is_not_called_repaired(arrays):
     assert repair_cli.repair("m.npz", "fixed.npz").status == "unrepairable"
 
 
+def test_undoing_a_flip_does_not_pass_off_nan_that_was_saved(arrays):
+    arrays["big"][0, 0], arrays["big"][9, 9] = 1.5, np.nan
+    np.savez("m.npz", **arrays)
+    flip("m.npz", arrays["big"], (3, TOP))
+    report = repair_cli.repair("m.npz", "fixed.npz")
+    assert report.status == "unrepairable" and "saved with NaN" in report.tensors[0].note
+    assert repair_cli.repair("m.npz", "fixed.npz", ignore="big").status == "repaired"
+
+
 def test_a_flip_in_an_arrays_header_is_undone_but_not_converted(arrays):
     np.savez("m.npz", w=GRID)
     clean = flip("m.npz", b"<f4", (0, ord("<") ^ ord(">")))
