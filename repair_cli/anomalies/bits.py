@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from repair_cli.core.floats import Array, DType
+from repair_cli.core.floats import FLOAT64, Array, DType, cast, widen
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class FloatBits:
         """The last exponent is that of NaN and Inf."""
         return 1 << self.exponent_bits
 
+    @property
+    def infinity(self) -> int:
+        """Every larger magnitude is NaN."""
+        return (self.exponent_count - 1) << self.mantissa_bits
+
     def of(self, values: Array) -> Array:
         return values.reshape(-1).view(self.unsigned)
 
@@ -38,10 +43,21 @@ class FloatBits:
     def exponents(self, bits: Array) -> Array:
         return (self.magnitudes(bits) >> self.mantissa_bits).astype(np.intp)
 
+    def decode(self, bits: Array) -> Array:
+        """As float64."""
+        if self == BFLOAT16:
+            return widen((bits.astype(np.uint32) << 16).view(np.float32))
+        return widen(bits.view(f"f{self.width // 8}"))
 
-FLOAT_BITS = {
-    "float64": FloatBits(11, 52),
-    "float32": FloatBits(8, 23),
-    "float16": FloatBits(5, 10),
-    "bfloat16": FloatBits(8, 7),
-}
+    def encode(self, value: float) -> int:
+        """The bits of the nearest finite value."""
+        wide = np.array([value], FLOAT64)
+        if self == BFLOAT16:
+            bits = (int(cast(wide, np.dtype("f4")).view("u4")[0]) + (1 << 15)) >> 16
+        else:
+            bits = int(self.of(cast(wide, np.dtype(f"f{self.width // 8}")))[0])
+        return (bits & self.sign) | min(bits & (self.sign - 1), self.infinity - 1)
+
+
+FLOAT16, BFLOAT16 = FloatBits(5, 10), FloatBits(8, 7)
+FLOAT_BITS = {"float64": FloatBits(11, 52), "float32": FloatBits(8, 23), "float16": FLOAT16, "bfloat16": BFLOAT16}

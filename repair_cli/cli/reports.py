@@ -139,7 +139,7 @@ def _last_line(report: Report) -> tuple[str, str]:
         return f"failed by --fail-unchecked: {share}; {way_out}", "bold red"
     if status.exit_code:
         return f"{status} ({share}){_qualifier(report)}", f"bold {_STYLES[status]}"
-    scanned = "only scanned for NaN, Inf and zero matrices"
+    scanned = "only scanned for NaN, Inf, huge values, garbage and holes"
     if unchecked == total:
         found = "no damage found" if status == Status.INTACT else "the structure was repaired"
         return f"{found}, but nothing vouches for the values: {share}, {scanned}", "bold yellow"
@@ -164,8 +164,15 @@ def _remarks(tensor: TensorReport) -> Iterable[str]:
         yield f"lies only near its row space; a restored value is off by about {tensor.error_estimate:.1g} (rms)"
     if tensor.note:
         yield tensor.note
+    for guess in tensor.guesses:
+        run = f" and {guess.values - 1:,} more" if guess.values > 1 else ""
+        yield f"guessed at {_place(guess.position)}{run}: {guess.was} -> {guess.now} ({guess.reason})"
     if tensor.positions:
-        yield "damaged at " + " ".join(str(list(position)).replace(" ", "") for position in tensor.positions)
+        yield "damaged at " + " ".join(map(_place, tensor.positions))
+
+
+def _place(position: tuple[int, ...]) -> str:
+    return str(list(position)).replace(" ", "")
 
 
 def _qualifier(report: Report) -> str:

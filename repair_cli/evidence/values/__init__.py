@@ -1,4 +1,4 @@
-"""The values themselves: NaN, Inf and wholly zero matrices. They can raise an alarm, but vouch for nothing."""
+"""The values themselves: NaN, Inf, flipped exponents, garbage and holes. They raise alarms, but vouch for nothing."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,12 +7,17 @@ from repair_cli.errors import listing
 from repair_cli.evidence.findings import Findings, by_name
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.subject import Subject
-from repair_cli.evidence.values.scan import NOT_FINITE, ZERO, scan
-from repair_cli.formats.tensors import Store
-from repair_cli.report import Evidence, Status, TensorReport
+from repair_cli.evidence.values.guessing import can_guess
+from repair_cli.evidence.values.judging import Judged, is_open, judge, origin_of
+from repair_cli.evidence.values.scan import scan
+from repair_cli.evidence.values.wording import ADVICE_IF_SAVED_SO, advice
+from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.report import Evidence, Status
 
 
 class ValueEvidence(EvidenceKind):
+    """It stages guesses only for `repair --guess`."""
+
     name = Evidence.VALUES
 
     def applies(self, subject: Subject, so_far: Findings) -> bool:
@@ -23,35 +28,47 @@ class ValueEvidence(EvidenceKind):
         if so_far.bytes_recorded and so_far.files != Status.UNREPAIRABLE:
             names = (name for name in model.tensors if not request.ignores(name))
             return Findings(notes=tuple(found_when_protected(model, names)))
-        open_questions = (tensor for tensor in map(so_far.of, model.tensors) if _is_open(tensor))
-        return Findings(tensors=by_name(_scanned(model, t, request.ignores(t.name)) for t in open_questions))
+        judged: dict[str, Judged] = {}
+        for name, tensor in model.tensors.items():
+            if not is_open(so_far, name):
+                continue
+            twin = judged.get(tensor.alias_of or name)
+            if twin and twin.report.guesses:  # they changed these values too
+                judged[name] = Judged(replace(twin.report, name=name))
+            else:
+                judged[name] = judge(subject, so_far, name)
+        return _together(list(judged.values()), so_far, subject.request.guess)
 
 
-def _is_open(tensor: TensorReport) -> bool:
-    """Whether the other evidence has no verdict on a tensor, or one that locates nothing."""
-    return tensor.status == Status.UNCHECKED or (tensor.status == Status.UNREPAIRABLE and not tensor.positions)
+def _together(judged: list[Judged], so_far: Findings, has_guessed: bool) -> Findings:
+    damaged = [each.damage for each in judged if each.damage]
+    since_saving = [found for found in damaged if found.tensor.name not in so_far.as_saved]
+    has_guess = not has_guessed and any(each.damage and each.may_guess and can_guess(each.damage) for each in judged)
+    notes = [] if has_guessed or Evidence.DESIGN in so_far.evidence else advice(since_saving, has_guess)
+    if len(since_saving) < len(damaged):
+        notes.append(ADVICE_IF_SAVED_SO)
+    return Findings(tensors=by_name(each.report for each in judged), notes=tuple(notes), has_guess=has_guess)
 
 
-def _scanned(model: Store, earlier: TensorReport, ignored: bool) -> TensorReport:
-    found = scan(model, earlier.name)
-    # Bytes that are missing or unreadable are no matter of opinion, and stay damage.
-    if ignored and found.status == Status.UNREPAIRABLE and not model.loss(found.name):
-        found = TensorReport(name=found.name, status=Status.UNCHECKED, note=f"ignored: {found.note}")
-    if earlier.status == Status.UNCHECKED:
-        return found if found.note else earlier
-    if found.status == Status.UNCHECKED:
-        return earlier
-    damaged_values = max(earlier.damaged_values, found.damaged_values)
-    return replace(earlier, damaged_values=damaged_values, positions=found.positions, conclusive=True)
-
-
-def found_when_protected(model: Store, names: Iterable[str]) -> list[str]:
+def found_when_protected(model: Checkpoint, names: Iterable[str]) -> list[str]:
     """Notes on what looks damaged in a model whose bytes are those that parity preserves."""
-    suspect = [report for name in names if (report := scan(model, name)).status == Status.UNREPAIRABLE]
+    states = {name: _state(model, name) for name in names}
     hollow = not any(tensor.size for tensor in model.tensors.values())
     notes = ["the file held no weights when it was protected"] if hollow else []
-    for cause in dict.fromkeys(report.note for report in suspect):
-        state = {NOT_FINITE: "held NaN or Inf", ZERO: "held only zeros"}.get(cause, f"was damaged ({cause})")
-        hit = listing((report.name for report in suspect if report.note == cause), most=3)
+    for state in dict.fromkeys(filter(None, states.values())):
+        hit = listing((name for name in states if states[name] == state), most=3)
         notes.append(f"{hit} {state} when it was protected; parity preserves that, and cannot undo it")
     return notes
+
+
+def _state(model: Checkpoint, name: str) -> str | None:
+    found = None if model.tensors[name].missing else scan(model, name, origin_of(model, name))
+    if loss := model.loss(name):
+        return f"was damaged ({loss})"
+    if not (found and found.is_damaged):
+        return None
+    if found.is_wiped:
+        return "held only zeros"
+    if found.other_not_finite or any(strays.not_finite for strays in found.strays):
+        return "held NaN or Inf"
+    return "held a hole of zeros" if found.zero_runs.holes else "held values far beyond its others"

@@ -1,11 +1,11 @@
-"""Tensors that hold -Inf, or nothing but zeros, on purpose."""
+"""Tensors that hold Inf, or nothing but zeros, on purpose."""
 
 import re
 
 import numpy as np
 
 from repair_cli.core.floats import widen
-from repair_cli.formats.tensors import Store
+from repair_cli.formats.tensors import Store, Tensor
 
 # A causal mask blocks nearly half of its entries. Far fewer could be strays that happen to lie on a short diagonal.
 LEAST_BLOCKED_SHARE = 0.25
@@ -26,6 +26,7 @@ _NEW_ADAPTER = _parts(
     "lora_(kernel|embeddings)_b",  # Keras
     "zero_convs|controlnet_(down_blocks|mid_block)",  # ControlNet
 )
+_OBSERVED_RANGE = _parts("min_val|max_val")  # PyTorch's quantisation, before it has seen data
 _KRONECKER_FACTOR = re.compile(r"(.*lokr_w)([12])")  # PEFT starts the first at zero, and LyCORIS the second
 _OPTIMISER_MOMENT = _parts(
     "exp_avg(_sq)?|exp_inf|momentum_buffer|square_avg|grad_avg|acc_delta",  # PyTorch
@@ -35,8 +36,24 @@ _OPTIMISER_MOMENT = _parts(
 )
 
 
+def is_matrix(tensor: Tensor) -> bool:
+    """A vector may well be all zeros, and so may one with axes added to broadcast it, as a class token has."""
+    long_axes = sum(length > 1 for length in tensor.shape)
+    return long_axes > 1 or (long_axes == 1 and len(tensor.shape) == 2)
+
+
+def is_bound(model: Store, name: str) -> bool:
+    """Whether a tensor of nothing but Inf is a starting value: a graph's constant, a best loss, an observer's range."""
+    tensor = model.tensors[name]
+    if tensor.size > 1:
+        return bool(_OBSERVED_RANGE.search(name))
+    return not tensor.shape or bool(widen(model.read(name)) == -np.inf)
+
+
 def why_zero(model: Store, name: str) -> str | None:
     """The convention by which this wholly zero matrix is meant to be so, if there is one."""
+    if _MASK.search(name):
+        return "wholly zero, as a mask is that hides nothing"
     if _OPTIMISER_MOMENT.search(name):
         return "wholly zero, as an optimiser's moment is until it sees a gradient"
     if _NEW_ADAPTER.search(name) or _has_nonzero_cofactor(model, name):
@@ -52,8 +69,8 @@ def _has_nonzero_cofactor(model: Store, name: str) -> bool:
     return any(model.read(tensor.name, index).any() for tensor in others for index in tensor.pieces())
 
 
-def is_mask(model: Store, name: str) -> bool:
-    """Whether a tensor whose only non-finite values are -Inf is a mask to add to attention scores or logits."""
+def is_mask(model: Store, name: str, strays: int = 0) -> bool:
+    """Whether the -Inf in a tensor make a mask to add to attention scores or logits, but for so many other strays."""
     tensor = model.tensors[name]
     blocked = zeros = ones = 0
     for index in tensor.pieces():
@@ -61,11 +78,11 @@ def is_mask(model: Store, name: str) -> bool:
         blocked += int(np.count_nonzero(values == -np.inf))
         zeros += int(np.count_nonzero(values == 0))
         ones += int(np.count_nonzero(values == 1))
-    if _MASK.search(name) and blocked + zeros + ones == tensor.size:
+    if _MASK.search(name) and blocked + zeros + ones + strays == tensor.size:
         return True
-    if blocked < FEWEST_BLOCKED or blocked == tensor.size:
+    if blocked < FEWEST_BLOCKED or blocked + strays == tensor.size:
         return False
-    if blocked + zeros == tensor.size:
+    if blocked + zeros + strays == tensor.size:
         return True
     return blocked >= LEAST_BLOCKED_SHARE * tensor.size and _blocks_whole_diagonals(model, name)
 
