@@ -15,6 +15,10 @@ from repair_cli.cli import reports, shared
 @click.option("--mean", default=1.0, metavar="M", help="Centre of normal, cauchy and replace.")
 @click.option("--scale", default=1.0, metavar="S", help="Spread of normal, cauchy and replace.")
 @click.option("--tensor", "tensors", multiple=True, metavar="GLOB", help="Damage only these.  [default: all floats]")
+@click.option(
+    "--bytes", "in_bytes", type=click.Choice(options.BYTE_DAMAGE), help="Damage the file's bytes, and not its values."
+)
+@click.option("--anywhere", is_flag=True, help="Let --bytes hit headers too, so that the file may not open.")
 @shared.seed
 @shared.as_json
 def command(as_json: bool, **arguments: Any) -> None:
@@ -23,8 +27,12 @@ def command(as_json: bool, **arguments: Any) -> None:
     normal and cauchy add noise, replace draws a new value, bitflip flips one bit, zero and nan erase,
     and burst overwrites one run of each tensor with random bytes.
 
+    --bytes does what a disk or a download would, and leaves the checksums stale. E is then the share of the bits
+    that flip, of the 4 KiB blocks that become a hole of zeros or garbage, or of the file that is cut off its end.
+
     \b
-    Example:
+    Examples:
       model-repair corrupt model.safetensors -o broken.safetensors --fraction 0.3 --noise bitflip
+      model-repair corrupt model.pt -o broken.pt --fraction 1e-6 --bytes flip
     """
     reports.show(repair_cli.corrupt(**arguments), reports.damage, as_json, arguments["output"])

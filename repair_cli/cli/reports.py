@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 from repair_cli.cli.terminal import console, plain
+from repair_cli.corruption.report import BytesReport
 from repair_cli.errors import listing
 from repair_cli.formats.source import STREAM, descriptor_named
 from repair_cli.report import (
@@ -247,6 +248,9 @@ def damage(page: Page, report: CorruptReport) -> None:
         for change in report.tensors
     ]
     page.table(("tensor", "changed", "of", "share"), rows, text_columns=1)
+    if isinstance(report, BytesReport):
+        done = f"{report.removed_bytes:,} bytes cut off" if report.removed_bytes else None
+        page.line(f"{done or f'{report.changed_bytes:,} bytes changed'}; any checksums were left as they were")
 
 
 def protection(page: Page, report: ProtectReport) -> None:

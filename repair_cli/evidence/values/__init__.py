@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 from repair_cli.errors import listing
 from repair_cli.evidence.findings import Findings, by_name
@@ -62,7 +63,7 @@ def found_when_protected(model: Checkpoint, names: Iterable[str]) -> list[str]:
 
 
 def _state(model: Checkpoint, name: str) -> str | None:
-    found = None if model.tensors[name].missing else scan(model, name, origin_of(model, name))
+    found = None if model.tensors[name].missing else scan(model, name, partial(origin_of, model, name))
     if loss := model.loss(name):
         return f"was damaged ({loss})"
     if not (found and found.is_damaged):

@@ -9,7 +9,7 @@ import numpy as np
 from repair_cli.anomalies.replacements import NEUTRAL, Replacements, replacements
 from repair_cli.anomalies.strays import GARBAGE_GAP, Strays
 from repair_cli.core.floats import Array
-from repair_cli.evidence.values.scan import Scan, scan
+from repair_cli.evidence.values.scan import Locate, Scan, scan
 from repair_cli.evidence.values.wording import description, report_on
 from repair_cli.formats.tensors import WritableStore
 from repair_cli.report import POSITIONS_LISTED, Guess, Status, TensorReport
@@ -34,7 +34,7 @@ def _is_guessable(strays: Strays) -> bool:
     return not may_be_a_mask and (strays.count <= MOST_REPLACED * size or is_lone_flip)
 
 
-def guess(draft: WritableStore, found: Scan, as_saved: bool) -> TensorReport:
+def guess(draft: WritableStore, found: Scan, locate: Locate, as_saved: bool) -> TensorReport:
     """Write the guesses. The tensor is `approximate` only if it then passes the scan."""
     before, guesses, changed = report_on(found, as_saved), list[Guess](), 0
     for _ in range(MOST_ROUNDS):
@@ -44,7 +44,7 @@ def guess(draft: WritableStore, found: Scan, as_saved: bool) -> TensorReport:
                 changed += len(change.places)
                 change.piece.bits[change.places] = change.bits
                 draft.write(found.tensor.name, change.piece.index, change.piece.values)
-        found = scan(draft, found.tensor.name, found.origin, only_not_finite=as_saved)
+        found = scan(draft, found.tensor.name, locate, only_not_finite=as_saved)
         if not has_guesses(found):
             break
     note = f"{before.note}; {changed:,} {'value was' if changed == 1 else 'values were'} guessed"

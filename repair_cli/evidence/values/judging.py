@@ -1,6 +1,7 @@
 """The report on one tensor, from its scan and from what firmer evidence has said of it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from repair_cli.evidence.damaged_values import cut_short
 from repair_cli.evidence.findings import Findings
@@ -41,13 +42,14 @@ def judge(subject: Subject, so_far: Findings, name: str) -> Judged:
     # The draft has the values where they belong, once surplus bytes are out. A design may have left it half done.
     is_staged = request.repairs and not (so_far.bytes_recorded or earlier.units)
     store: Store = subject.draft if is_staged else model
-    found = scan(store, name, origin_of(model, name))
+    locate = partial(origin_of, model, name)
+    found = scan(store, name, locate)
     if loss := model.loss(name):  # no matter of opinion, so --ignore does not apply
         return Judged(_merged(earlier, replace(report_on(found), note=loss)))
     as_saved = name in so_far.as_saved and earlier.status == Status.INTACT
     if as_saved and found.is_damaged:
         vouched = f"saved so, as its checksum confirms: {description(found)}"
-        found = scan(store, name, found.origin, only_not_finite=True)
+        found = scan(store, name, locate, only_not_finite=True)
         if not found.is_damaged:
             return Judged(_with_note(earlier, vouched))
     if not found.is_damaged:
@@ -57,7 +59,7 @@ def judge(subject: Subject, so_far: Findings, name: str) -> Judged:
         return Judged(_with_note(earlier, f"ignored: {description(found, as_saved)}") if is_excused else earlier)
     may_guess = _may_guess(subject, so_far, name)
     if request.guess and may_guess and has_guesses(found):
-        return Judged(guess(subject.draft, found, as_saved), found, may_guess)
+        return Judged(guess(subject.draft, found, locate, as_saved), found, may_guess)
     return Judged(report_on(found, as_saved) if as_saved else _merged(earlier, report_on(found)), found, may_guess)
 
 

@@ -1,5 +1,6 @@
 """What a tensor's values show by themselves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from repair_cli.formats.tensors import Store, Tensor
 
 MASK = "holds -Inf in the pattern of a mask, which is taken to be meant"
 BOUND = "is infinite, as a constant or a starting value may be, which is taken to be meant"
+
+Locate = Callable[[], int | None]  # gives a Scan's origin, which can take a walk over all of a tensor's chunks
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,13 @@ class Scan:
         return bool(self.strays or self.zero_runs.holes or self.is_wiped or self.other_not_finite)
 
 
-def scan(model: Store, name: str, origin: int | None = None, only_not_finite: bool = False) -> Scan:
+def scan(model: Store, name: str, locate: Locate, only_not_finite: bool = False) -> Scan:
     """The tensor must be there in full. It is read once, and again only if something in it stands out."""
     tensor = model.tensors[name]
     if not (series := series_of(tensor)):
         return _without_series(model, tensor, only_not_finite)
-    found, screening = Scan(tensor, origin), screen(model, tensor, series)
+    screening = screen(model, tensor, series)
+    found = Scan(tensor, locate() if screening.large or screening.has_zero_block else None)
     if screening.is_zero:
         return found if only_not_finite else _all_zero(model, found)
     if screening.has_zero_block and not only_not_finite:
