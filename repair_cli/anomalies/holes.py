@@ -12,7 +12,7 @@ from repair_cli.formats.tensors import Store, Tensor
 FILE_BLOCK = 4096  # bytes
 SHORTEST_HOLE = FILE_BLOCK // 2  # the larger part of a block that two tensors share
 SHORTEST_ROW = 16  # values; a convolution's kernel is too short to count as a row
-VECTOR_ROW = 64  # values; the parts of a fused bias or a flattened model start on multiples of it
+ROUND_WIDTH = 64  # values; pruned blocks, and the parts of a fused bias or a flattened model, start on multiples of it
 SPARSEST = 0.6  # the share of zeros elsewhere above which a run could end anywhere; 2:4 pruning leaves 0.5
 STRETCH_CHANCE = 1e-4  # that the zeros beside a run lengthen it by more than the slack
 FEWEST_DISTINCT = 16  # among the first values; a table of flags or a mask has fewer
@@ -56,7 +56,8 @@ def find_holes(store: Store, tensor: Tensor, origin: int | None) -> ZeroRuns:
         holes[:] = False
     if off_blocks.sum() <= MOST_OFF_BLOCKS and _is_dense_matrix(tensor, zeros.elsewhere, covered):
         is_long = np.diff(ends)[:, 0] * tensor.dtype.itemsize >= FILE_BLOCK
-        holes |= ~is_meant & is_long & ~on_rows.any(axis=1)
+        is_pruned_block = (ends % row % ROUND_WIDTH == 0).all(axis=1)
+        holes |= ~is_meant & is_long & ~on_rows.any(axis=1) & ~is_pruned_block
     ambiguous = on_blocks & is_meant if on_blocks.all() else np.zeros_like(holes)
     return ZeroRuns(*(tuple(range(*pair) for pair in ends[chosen].tolist()) for chosen in (holes, ambiguous)))
 
@@ -79,7 +80,7 @@ def _zeros(store: Store, tensor: Tensor) -> _Zeros:
 def _row_length(tensor: Tensor) -> int:
     lengths = [math.prod(tensor.shape[axis:]) for axis in range(len(tensor.shape))]
     rows = [length for length in lengths if 1 < length < tensor.size]
-    return min((length for length in rows if length >= SHORTEST_ROW), default=max(rows, default=VECTOR_ROW))
+    return min((length for length in rows if length >= SHORTEST_ROW), default=max(rows, default=ROUND_WIDTH))
 
 
 def _reaches(ends: Array, period: int, slack: int) -> Array:

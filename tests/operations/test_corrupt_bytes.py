@@ -26,7 +26,7 @@ def both(suffix="safetensors"):
 def test_bits_flip_at_the_rate_and_the_report_counts_them(tensors):
     report = repair_cli.corrupt("model.safetensors", "broken.safetensors", fraction=1e-3, in_bytes="flip")
     clean, broken = both()
-    assert np.bitwise_count(clean ^ broken).sum() == pytest.approx(1200, rel=0.1)
+    assert int(np.bitwise_count(clean ^ broken).sum()) == pytest.approx(1200, rel=0.1)
     assert report.changed_bytes == (clean != broken).sum()
     changed = {name: (~same_bits(values, tensors[name])).sum() for name, values in load("broken.safetensors").items()}
     assert changed == {tensor.name: tensor.changed_values for tensor in report.tensors}

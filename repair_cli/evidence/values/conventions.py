@@ -12,6 +12,7 @@ LEAST_BLOCKED_SHARE = 0.25
 FEWEST_BLOCKED = 2  # a lone -Inf is a stray, unless the tensor's name says otherwise
 
 _MASK = re.compile(r"(masks?|masked_bias)(:0)?$", re.IGNORECASE)  # not `mask_decoder.weight`, which is trained
+_BIAS = re.compile(r"(logits_bias|position_bias_table)(:0)?$")  # matrices in BART and its kin, and in BEiT
 
 
 def _parts(*names: str) -> re.Pattern[str]:
@@ -29,7 +30,7 @@ _NEW_ADAPTER = _parts(
 _OBSERVED_RANGE = _parts("min_val|max_val")  # PyTorch's quantisation, before it has seen data
 _KRONECKER_FACTOR = re.compile(r"(.*lokr_w)([12])")  # PEFT starts the first at zero, and LyCORIS the second
 _OPTIMISER_MOMENT = _parts(
-    "exp_avg(_sq)?|exp_inf|momentum_buffer|square_avg|grad_avg|acc_delta",  # PyTorch
+    "exp_avg(_sq)?|exp_inf|momentum_buffer|square_avg|grad_avg|acc_delta|row_var|col_var",  # PyTorch
     r"state\.\d+\.sum",  # its Adagrad
     r"optimizer[./]vars[./]\d+|optimizer_weights[./].*[._/](m|v|vhat|rms|momentum|velocity|accumulator)",  # Keras
     r"opt_state[./](.*[./])?(mu|nu|trace)",  # Optax
@@ -54,6 +55,8 @@ def why_zero(model: Store, name: str) -> str | None:
     """The convention by which this wholly zero matrix is meant to be so, if there is one."""
     if _MASK.search(name):
         return "wholly zero, as a mask is that hides nothing"
+    if _BIAS.search(name):
+        return "wholly zero, as a bias is until it is trained"
     if _OPTIMISER_MOMENT.search(name):
         return "wholly zero, as an optimiser's moment is until it sees a gradient"
     if _NEW_ADAPTER.search(name) or _has_nonzero_cofactor(model, name):

@@ -45,7 +45,7 @@ def scan(model: Store, name: str, locate: Locate, only_not_finite: bool = False)
     if screening.is_zero:
         return found if only_not_finite else _all_zero(model, found)
     if screening.has_zero_block and not only_not_finite:
-        found = replace(found, zero_runs=find_holes(model, tensor, origin))
+        found = replace(found, zero_runs=find_holes(model, tensor, found.origin))
     for each in screening.large:
         strays, meant = _without_meant_inf(model, find_strays(model, in_its_byte_order(model, each), only_not_finite))
         found = replace(found, strays=(*found.strays, strays) if strays.count else found.strays, meant=meant)
