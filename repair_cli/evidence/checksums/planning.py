@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 
+from repair_cli.anomalies.screen import screen
+from repair_cli.anomalies.series import series_of
 from repair_cli.evidence.checksums.checking import Check
 from repair_cli.evidence.checksums.places import Placed, placed
 from repair_cli.evidence.checksums.reading import Changes, matching
@@ -37,10 +39,17 @@ def plan(check: Check, model: Checkpoint, tensors_only: bool) -> Plan:
     if any(model.tensors[name].missing for name in check.file.tensors):
         return Plan()
     confirmed = {name for member in check.file.members for name in member.tensors}
-    open_questions = () if check.matched else (name for name in check.file.tensors if name not in confirmed)
+    open_questions = [] if check.matched else [name for name in check.file.tensors if name not in confirmed]
+    if not check.failed_digests:  # a digest that may be stale is worth a search only where something stands out
+        open_questions = [name for name in open_questions if _has_large_values(model, name)]
     suspects = suspects_in(model, check.file.path, placed(model, open_questions))
     found = match_digests(check.file.path, check.failed_digests or check.unmatched, suspects)
     return Plan(proven=found[0], digests=frozenset(found[1])) if found else Plan()
+
+
+def _has_large_values(model: Checkpoint, name: str) -> bool:
+    series = series_of(tensor := model.tensors[name])
+    return bool(series and screen(model, tensor, series).large)
 
 
 def _by_members(check: Check, model: Checkpoint, tensors_only: bool) -> Plan:
