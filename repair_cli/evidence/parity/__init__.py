@@ -1,21 +1,35 @@
-"""Reed-Solomon parity over a model's bytes, which `protect` wrote while it was clean."""
+"""Reed-Solomon parity over the bytes of a file or a folder, which `protect` wrote while they were clean.
+
+Damaged files meet these modules in this order:
+
+    file        the parity: its `frames`, its `manifest` of the files, and its table of their `blocks`
+    places      where the files are, and where they go
+    restoring   which of them differ, and then for those:
+      sources     the file that holds each now, with its `line_ends` undone
+      alignment   where in that its blocks lie
+      mending     the stripes of the `geometry` that damage touches, read as a `stream`, through `reed_solomon`
+    accounting  the `changes` to tensors, signs of `edits`, or the `shortfall`
+
+`protect` takes the files in `coverage`, and goes on in `writing`.
+"""
 
 from dataclasses import replace
-from pathlib import Path
 
-from repair_cli.errors import MismatchError, listing
-from repair_cli.evidence.findings import Findings, by_name, placed
+from repair_cli.evidence.findings import Findings
 from repair_cli.evidence.kind import EvidenceKind
-from repair_cli.evidence.parity.changes import changes
-from repair_cli.evidence.parity.edits import edited_tensors
-from repair_cli.evidence.parity.restoring import Protected, open_protected
+from repair_cli.evidence.parity.accounting import Accountant
+from repair_cli.evidence.parity.file import ParityFile, read_parity
+from repair_cli.evidence.parity.frames import read_frames
+from repair_cli.evidence.parity.naming import require_fitting_name
+from repair_cli.evidence.parity.places import Places, places_of, targets_for
+from repair_cli.evidence.parity.restoring import Assistance, Restoration, Restorer
+from repair_cli.evidence.parity.version1 import examine_version_1
 from repair_cli.evidence.subject import Subject
-from repair_cli.formats.containers import named_format, recognise
-from repair_cli.options import require
-from repair_cli.report import Evidence, Status, TensorReport
+from repair_cli.formats.output import Destination
+from repair_cli.formats.source import located
+from repair_cli.report import Evidence
 
 DAMAGED_PARITY = "the parity file itself is damaged; run `protect` again once the model is intact"
-TOO_MUCH = "the damage is more than this parity can repair, so the tensors that it hit are not known"
 
 
 class ParityEvidence(EvidenceKind):
@@ -23,57 +37,55 @@ class ParityEvidence(EvidenceKind):
 
     name = Evidence.PARITY
 
+    def __init__(self, assistance: Assistance) -> None:
+        self._assistance = assistance
+
     def applies(self, subject: Subject, so_far: Findings) -> bool:
         return subject.request.parity is not None
 
     def examine(self, subject: Subject, so_far: Findings) -> Findings:
-        assert subject.request.parity is not None
-        with open_protected(subject.source, subject.request.parity) as protected:
-            subject.keep_safe([protected.parity.path])
-            destination = subject.destination(protected.paths[1:])
-            restored = protected.restore(destination, subject.executor, subject.request.progress)
-        if restored is None:
-            findings = Findings(files=Status.UNREPAIRABLE, notes=(TOO_MUCH,), identical=False)
-        else:
-            _require_fitting_name(subject, restored[0])
-            findings = _compared(subject, protected, restored)
-            subject.look_at(destination.copies)
-        notes = findings.notes if protected.sound else (*findings.notes, DAMAGED_PARITY)
-        return replace(findings, notes=notes, bytes_recorded=True, can_restore=True, parity_damaged=not protected.sound)
+        request = subject.request
+        assert request.parity is not None
+        with located(request.parity) as source:
+            subject.keep_safe([source.path])
+            frames = read_frames(source)
+            if frames.version == 1:
+                findings = examine_version_1(subject, source, frames)
+            else:
+                findings = self._examined(subject, read_parity(source, frames))
+        notes = [f"using the parity in {source.label}"] if request.parity_by_default else []
+        notes += [*findings.notes, DAMAGED_PARITY] if findings.parity_damaged else findings.notes
+        return replace(findings, notes=tuple(notes), bytes_recorded=True, can_restore=True)
+
+    def _examined(self, subject: Subject, parity: ParityFile) -> Findings:
+        request, manifest = subject.request, parity.manifest
+        places = places_of(subject, manifest, parity.source)
+        destination = _destination(subject, parity, places)
+        is_sound = parity.is_sound(subject.executor)
+        result = Restorer(subject, parity, places, destination).run(self._assistance)
+        # What `protect` found in the values holds for good, unless --ignore exempts some of them.
+        subject.values_are_recorded = bool(result.lost) or not (request.ignore and manifest.notes)
+        needs_restored_files = request.sha256 is not None or not subject.values_are_recorded
+        findings = Accountant(subject, parity, places, result, is_sound).findings(needs_restored_files)
+        notes = [*findings.notes, *(manifest.notes if subject.values_are_recorded else ())]
+        if destination:
+            notes += _on_the_output(subject, places, destination, result)
+        return replace(findings, notes=tuple(notes), parity_damaged=not is_sound)
 
 
-def _compared(subject: Subject, protected: Protected, restored: list[Path]) -> Findings:
-    """What the restored files show of the damage."""
-    tensors: dict[str, TensorReport] = {}
-    notes, edited = [], []
-    for member, before, after in zip(protected.header.members, protected.paths, restored, strict=True):
-        label = member.name or subject.source.label
-        reports, remarks = changes(before, after, label)
-        tensors |= by_name(placed(report, subject.file_name(before)) for report in reports)
-        notes += remarks
-        edited += edited_tensors(before, after, label)
-    identical = restored == protected.paths
-    return Findings(
-        tensors=tensors,
-        files=Status.INTACT if identical else Status.REPAIRED,
-        notes=(*notes, _edit_note(subject, edited)) if edited else tuple(notes),
-        identical=identical,
-        identical_once_restored=True,
-    )
+def _destination(subject: Subject, parity: ParityFile, places: Places) -> Destination | None:
+    if not subject.request.repairs:
+        return None
+    if (output := subject.request.output) is None:
+        return subject.write_to(places.paths, None)
+    subject.keep_safe([*places.paths, *places.strays])
+    return subject.write_to(places.paths, targets_for(places, parity.manifest, output))
 
 
-def _edit_note(subject: Subject, edited: list[str]) -> str:
-    """An edit may be undone in a copy, but never in place, where the work would be lost."""
-    finding = f"the change to {listing(edited, most=3)} looks like an edit, such as retraining, and not like damage"
-    if subject.request.repairs and subject.request.output is None:
-        raise MismatchError(
-            f"{subject.source.label}: {finding}, and --in-place would undo it; "
-            "run `protect` again to keep it, or use -o to get the old model back"
-        )
-    return f"{finding}; `repair -o` gives the old model, and a new `protect` keeps the edit"
-
-
-def _require_fitting_name(subject: Subject, restored: Path) -> None:
-    if (output := subject.request.output) and (wanted := named_format(output)):
-        held = recognise(restored, subject.source.label)
-        require(wanted == held, f"parity restores the model's own bytes, which are not {wanted}; rename {output}")
+def _on_the_output(subject: Subject, places: Places, destination: Destination, result: Restoration) -> list[str]:
+    """For an output of one file."""
+    if destination.in_place or len(destination.targets) != 1 or result.lost:
+        return []
+    (path,) = destination.targets
+    require_fitting_name(subject, destination.copies.get(path, path), path.name)
+    return [f"only {path} goes to the output; give -o a folder for the other files"] if places.paths[1:] else []

@@ -1,64 +1,122 @@
 """Which tensors a byte-for-byte repair touched."""
 
 import os
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import closing, suppress
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 
 from repair_cli.core.floats import Array
-from repair_cli.errors import FileError
-from repair_cli.formats.containers import open_file
-from repair_cli.formats.tensors import Tensor
+from repair_cli.formats.tensors import Tensor, TensorFile
 from repair_cli.report import POSITIONS_LISTED, Status, TensorReport
 
-CHUNK = 1 << 21
+CHUNK = 1 << 18  # values that are compared at once
 
 
-def changes(before: Path, after: Path, label: str) -> tuple[list[TensorReport], list[str]]:
-    """A report on each tensor of the restored file, and remarks on its other bytes."""
-    tensors: list[Tensor] = []
-    extents: list[tuple[int, int, int]] = []  # start, stop, tensor
-    with suppress(FileError), closing(open_file(after, label)) as file:  # an index of shards holds none
-        tensors = list(file.tensors.values())
-        if before != after:
-            extents = sorted((e.start, e.stop, i) for i, t in enumerate(tensors) for e in file.extents(t.name) if e)
-    whole = {i for i, count in Counter(i for _, _, i in extents).items() if count == 1}
-    counts, elsewhere = [0] * len(tensors), 0
-    positions: list[list[tuple[int, ...]]] = [[] for _ in tensors]
-    last = [-1] * len(extents)
-    for changed in _differences(before, after) if before != after else ():
-        elsewhere += len(changed)
-        for number, (start, stop, i) in enumerate(extents):
-            if start <= changed[-1] and stop > changed[0]:
-                inside = changed[slice(*np.searchsorted(changed, [start, stop]))]
-                values = (inside - start) // tensors[i].dtype.itemsize
-                values = values[np.diff(values, prepend=last[number]) > 0]
-                elsewhere, counts[i] = elsewhere - len(inside), counts[i] + len(values)
-                last[number] = values[-1] if len(values) else last[number]
-                if i in whole and stop - start == tensors[i].nbytes:  # in a chunk, bytes are not values
-                    listed = values[: POSITIONS_LISTED - len(positions[i])]
-                    positions[i] += [tuple(map(int, np.unravel_index(v, tensors[i].shape))) for v in listed]
-    reports = [
-        TensorReport(name=t.name, status=Status.REPAIRED if n else Status.INTACT, damaged_values=n, positions=tuple(p))
-        for t, n, p in zip(tensors, counts, positions, strict=True)
-    ]
-    surplus = (before.stat().st_size if before.exists() else 0) - after.stat().st_size
-    remarks = [f"{label}: {elsewhere:,} damaged bytes in the header or structure"] if elsewhere else []
-    if surplus:
+@dataclass
+class Change:
+    """Of one tensor. Values are numbered in the order of the file."""
+
+    tensor: Tensor
+    is_plain: bool  # its bytes are its values, in C order; in a chunk they are not
+    count: int = 0
+    first: list[int] = field(default_factory=list)
+    last: int = 0
+    only_zeros: bool = True  # are in the place of the bytes that changed
+
+    @property
+    def report(self) -> TensorReport:
+        listed = np.unravel_index(self.first, self.tensor.shape) if self.first and self.tensor.shape else ()
+        positions = tuple(map(tuple, np.transpose(listed).tolist())) if listed else ((),) * len(self.first)
+        return TensorReport(
+            name=self.tensor.name,
+            status=Status.REPAIRED if self.count else Status.INTACT,
+            damaged_values=self.count,
+            positions=positions if self.is_plain else (),
+        )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A file as it came and as it was restored. They differ at most in the runs `within`, which are in order."""
+
+    before: Path
+    after: Path
+    within: Sequence[range]
+
+    def of_tensors(self, file: TensorFile) -> list[Change]:
+        """`file` says where they lie."""
+        return [self._of_tensor(tensor, file.extents(name)) for name, tensor in file.tensors.items()]
+
+    def count(self, runs: Iterable[range]) -> int:
+        """The bytes in these runs that differ."""
+        parts = (part for run in runs for part in overlaps(run, self.within))
+        steps = (part[at : at + CHUNK] for part in parts for at in range(0, len(part), CHUNK))
+        return sum(int(np.count_nonzero(self._read(step)[0])) for step in steps)
+
+    def _of_tensor(self, tensor: Tensor, extents: Sequence[range]) -> Change:
+        change, size = Change(tensor, [len(extent) for extent in extents] == [tensor.nbytes]), tensor.dtype.itemsize
+        for extent, part in ((extent, part) for extent in extents for part in overlaps(extent, self.within)):
+            for start in range(part.start - (part.start - extent.start) % size, part.stop, CHUNK * size):
+                run = range(max(start, part.start), min(start + CHUNK * size, part.stop))
+                wrong, stored = self._read(run)
+                if len(values := _values_hit(wrong, run.start - start, size) + (start - extent.start) // size):
+                    change.count, change.last = change.count + len(values), int(values[-1])
+                    change.first += values[: POSITIONS_LISTED - len(change.first)].tolist()
+                    change.only_zeros = change.only_zeros and not stored[wrong[: len(stored)]].any()
+        return change
+
+    def _read(self, run: range) -> tuple[Array, Array]:
+        """Which bytes `before` has otherwise or lacks, and what it has."""
+        stored, restored = _bytes(self.before, run), _bytes(self.after, run)
+        wrong = np.ones(len(restored), bool)
+        np.not_equal(stored[: len(restored)], restored[: len(stored)], out=wrong[: len(stored)])
+        return wrong, stored[: len(restored)]
+
+
+def overlaps(run: range, others: Sequence[range]) -> Iterator[range]:
+    """The parts of `run` that lie in `others`, which are in order."""
+    for number in range(bisect_right(others, run.start, key=attrgetter("stop")), len(others)):
+        if not (part := range(max(run.start, others[number].start), min(run.stop, others[number].stop))):
+            return
+        yield part
+
+
+def structure_of(file: TensorFile | None, size: int) -> list[range]:
+    """The bytes that are in no tensor."""
+    extents = [extent for name in file.tensors for extent in file.extents(name)] if file else []
+    gaps, reached = [], 0
+    for extent in (*sorted(extents, key=attrgetter("start")), range(size, size)):
+        gaps.append(range(reached, min(extent.start, size)))
+        reached = max(reached, extent.stop)
+    return [gap for gap in gaps if gap]
+
+
+def remarks_on(comparison: Comparison, file: TensorFile | None, label: str) -> list[str]:
+    """On the bytes that are in no tensor, and on the size."""
+    size = comparison.after.stat().st_size
+    remarks = []
+    if elsewhere := comparison.count(structure_of(file, size)):
+        where = " in the header or structure" if file else ""
+        remarks.append(f"{label}: {elsewhere:,} damaged byte{'s' * (elsewhere > 1)}{where}")
+    if surplus := (comparison.before.stat().st_size if comparison.before.exists() else 0) - size:
         remarks.append(f"{label}: {abs(surplus):,} bytes {'too many' if surplus > 0 else 'missing'} at the end")
-    return reports, remarks
+    return remarks
 
 
-def _differences(before: Path, after: Path) -> Iterator[Array]:
-    """The positions in `after` of the bytes that `before` has otherwise, or lacks."""
-    with open(before if before.exists() else os.devnull, "rb") as old, open(after, "rb") as new:
-        position = 0
-        while restored := new.read(CHUNK):
-            if (stored := old.read(len(restored))) != restored:
-                wrong = np.ones(len(restored), bool)
-                wrong[: len(stored)] = np.frombuffer(stored, np.uint8) != np.frombuffer(restored, np.uint8, len(stored))
-                yield position + np.flatnonzero(wrong)
-            position += len(restored)
+def _bytes(path: Path, run: range) -> Array:
+    with open(path if path.exists() else os.devnull, "rb") as file:
+        file.seek(run.start)
+        return np.frombuffer(file.read(len(run)), np.uint8)
+
+
+def _values_hit(wrong: Array, lead: int, size: int) -> Array:
+    """`wrong` marks bytes, and starts `lead` bytes into a value of this size."""
+    if size in (2, 4, 8) and np.count_nonzero(wrong) > len(wrong) // size:  # as after a shift
+        return np.flatnonzero(np.pad(wrong, (lead, -(lead + len(wrong)) % size)).view(f"u{size}") != 0)
+    hit = np.flatnonzero(wrong)
+    values = (hit + lead) // size
+    return values[np.diff(values, prepend=-1) > 0]

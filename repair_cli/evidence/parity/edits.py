@@ -4,16 +4,23 @@ Damage knows nothing of tensors: it leaves zeros, bytes that are no plausible we
 starts and ends anywhere. Training changes whole tensors or rows, and leaves values of the usual size.
 """
 
+import codecs
+import json
+import re
+from collections.abc import Iterable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from enum import Enum, auto
 from pathlib import Path
 
 import numpy as np
 
 from repair_cli.core.floats import Array, differs, is_extension, widen
-from repair_cli.errors import FileError
+from repair_cli.errors import FileError, MismatchError, listing
+from repair_cli.evidence.parity.changes import Change
+from repair_cli.evidence.subject import Subject
 from repair_cli.formats.containers import open_file
-from repair_cli.formats.tensors import Store
+from repair_cli.formats.tensors import MemoryStore, Store, TensorFile
 
 WHOLE_SHARE = 0.9  # of a retrained tensor or row; in a 16-bit type a few values round back to what they were
 SCALE_RATIO = 10  # retraining keeps the rms within this factor; random bytes miss it by orders of magnitude
@@ -21,6 +28,16 @@ LARGEST_FROM_ZERO = 100  # for a tensor that started at zero and so has no scale
 NUDGED_SHARE = 0.1  # light tuning moves at least this many values, which is far more than bit rot does
 NUDGE_SIZE = 0.5  # of the tensor's rms; unrelated values of the same size differ by 1.4 times it
 FEWEST_VALUES = 8  # below this, a few flipped bits could fill a row or imitate a pattern
+LONGEST_TEXT = 1 << 22  # bytes of a file that are read to tell whether it is text
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
+
+
+class Sign(Enum):
+    """Of an edit."""
+
+    NONE = auto()
+    FAINT = auto()  # a flipped bit can also turn one valid config into another
+    CLEAR = auto()
 
 
 @dataclass
@@ -94,6 +111,83 @@ def edited_tensors(present: Path, protected: Path, label: str) -> list[str]:
             comparable = (name for name, tensor in old.tensors.items() if new.tensors.get(name) == tensor)
             return [name for name in comparable if _looks_edited(old, new, name)]
     return []
+
+
+def may_be_an_edit(change: Change) -> bool:
+    """From where the bytes differ. Most damage fails this, and its values need not be read."""
+    tensor = change.tensor
+    if not change.count or not change.is_plain or change.count >= NUDGED_SHARE * tensor.size:
+        return bool(change.count)
+    row, first = tensor.size // tensor.shape[0], change.first[0]
+    slack = (1 - WHOLE_SHARE) * row + 1
+    in_whole_rows = first % row <= slack and row - change.last % row <= slack and change.count >= WHOLE_SHARE * row
+    is_one_run = change.count >= WHOLE_SHARE * (change.last + 1 - first)
+    return (in_whole_rows and row >= FEWEST_VALUES) or (change.only_zeros and not is_one_run)
+
+
+def edited_among(suspects: Sequence[Change], present: TensorFile, protected: Path, label: str) -> list[str]:
+    """Of a file whose structure is unchanged. `protected` need hold only that, and the suspects."""
+    if not suspects:
+        return []
+    with suppress(FileError), closing(open_file(protected, label)) as old:
+        return [change.tensor.name for change in suspects if _looks_edited(old, present, change.tensor.name)]
+    # The external data of an ONNX model is bare values, and no file to open.
+    plain = [change.tensor for change in suspects if change.is_plain]
+    bare = {t.name: np.memmap(protected, t.dtype, "r", present.extents(t.name)[0].start, t.shape) for t in plain}
+    return [name for name in bare if _looks_edited(MemoryStore(bare), present, name)]
+
+
+def was_saved_again(present: Path, protected: Path, label: str) -> Sign:
+    """From all but its tensors' values. Damage that changes a model's size does not leave it well formed."""
+    if not present.exists():
+        return Sign.NONE
+    with suppress(FileError), closing(open_file(protected, label)) as old:
+        with suppress(FileError), closing(open_file(present, label)) as new:
+            if new.trailing or new.flaws or any(tensor.missing for tensor in new.tensors.values()):
+                return Sign.NONE
+            is_resized = present.stat().st_size != protected.stat().st_size
+            if is_resized and (new.tensors != old.tensors or new.metadata != old.metadata):
+                return Sign.CLEAR
+            is_resealed = [checksum.crc for checksum in new.checksums()] != [c.crc for c in old.checksums()]
+            return Sign.FAINT if is_resealed or new.metadata != old.metadata else Sign.NONE
+        return Sign.NONE
+    return Sign.FAINT if 0 < _text_form(protected) <= _text_form(present) else Sign.NONE
+
+
+def _text_form(path: Path) -> int:
+    """2 for JSON, 1 for other text, and 0 for anything else."""
+    with open(path, "rb") as file:
+        content = file.read(LONGEST_TEXT)
+    try:
+        text = codecs.getincrementaldecoder("utf-8-sig")().decode(content)
+    except UnicodeDecodeError:
+        return 0
+    if not text or _CONTROL.search(text):
+        return 0
+    with suppress(ValueError, RecursionError):
+        json.loads(text)
+        return 2
+    return 1
+
+
+def undoing(subject: Subject, what: Iterable[str], sign: Sign = Sign.CLEAR) -> str:
+    """A note. An edit may be undone in a copy, but not in place, where the work would be lost.
+
+    A faint sign of one stops only a parity file that the user did not name.
+    """
+    request, change = subject.request, f"the change to {listing(what, most=3)}"
+    if sign == Sign.CLEAR:
+        finding, way_out = f"{change} looks like an edit, such as retraining, and not like damage", ""
+    else:
+        finding, way_out = f"{change} may be an edit, and not damage", f", or give --parity {request.parity} to undo it"
+    if request.repairs and request.output is None:
+        if sign == Sign.FAINT and not request.parity_by_default:
+            return f"{finding}; --parity asked for the protected state"
+        raise MismatchError(
+            f"{subject.source.label}: {finding}, and --in-place would undo it; "
+            f"run `protect` again to keep it, or use -o to get the old model back{way_out}"
+        )
+    return f"{finding}; `repair -o` gives the old model, and a new `protect` keeps the edit"
 
 
 def _looks_edited(old: Store, new: Store, name: str) -> bool:

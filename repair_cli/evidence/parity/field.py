@@ -27,6 +27,14 @@ def inverses() -> Array:
     return table
 
 
+@cache
+def logarithms() -> Array:
+    """Indexed by the number. Zero has none, and gives one that no other number has."""
+    table = np.full(PRIME, PRIME - 1, np.int64)
+    table[powers()] = np.arange(PRIME - 1)
+    return table
+
+
 def reduced(values: Array) -> Array:
     """NumPy divides by a constant several times faster than it takes a remainder."""
     return values - values // PRIME * PRIME

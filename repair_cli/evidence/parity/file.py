@@ -1,153 +1,161 @@
-"""The parity file. Its format is described in docs/parity.md."""
+"""The parity file, version 2. Its format is described in docs/parity.md."""
 
-import math
 import struct
-import zlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from pathlib import Path
 
-from repair_cli.errors import FileError
-from repair_cli.evidence.parity.grid import Extent, Grid, sha256
-from repair_cli.evidence.parity.reed_solomon import NEIGHBOURHOOD, spans
-from repair_cli.formats.containers import recognise
-from repair_cli.formats.signatures import PARITY_MAGIC
-from repair_cli.formats.source import Source, stays_inside
+import numpy as np
 
-VERSION = 1
-SAMPLES = 32
-MOST_DATA_ROWS = 896  # longer codewords even out scattered damage, but each costs more checks to compute
-MOST_CHECK_ROWS = 128  # keeps encoding quick
-_START = struct.Struct("<8sHI")  # magic, version, length of the header
-_SHAPE = struct.Struct(f"<HHQ16s{2 * SAMPLES}sI")  # data rows, check rows, width, digest, samples, files
-_MEMBER = struct.Struct("<Q32sH")  # size, digest, length of the name
-_END = struct.Struct("<II")  # length again, CRC-32
-_HEADER_LIMIT = 1 << 24
+from repair_cli.core.floats import Array
+from repair_cli.evidence.parity.blocks import ANCHOR, CHECK, HASH, USUAL_BLOCK, digest_of, hash_of, scan_runs
+from repair_cli.evidence.parity.frames import Frames, framed, unreadable
+from repair_cli.evidence.parity.geometry import STRIPE
+from repair_cli.evidence.parity.manifest import SECTION_DIGEST, Manifest, unpack
+from repair_cli.evidence.parity.reed_solomon import ReedSolomon, spans
+from repair_cli.evidence.parity.stream import Stream, whole
+from repair_cli.formats.source import Source
+from repair_cli.parallel import Executor
 
-
-@dataclass(frozen=True)
-class Member:
-    name: str  # of a shard, relative to the index; empty for the model or index itself
-    size: int
-    sha256: bytes = bytes(32)
+VERSION = 2
+# The manifest and the table have a code of their own. Unlike a second copy, it also survives flips in both halves.
+GUARD_DATA_ROWS = 16
+GUARD_CHECK_ROWS = 20  # enough to lose all the data rows, and have an error in the checks too
+_HEADER = struct.Struct(f"<IQ{SECTION_DIGEST}s")  # length of the manifest, place of its guard, its digest
+_FRAME_SIZE = len(framed(VERSION, bytes(_HEADER.size)))
+_ENTRY = CHECK + ANCHOR
+_LARGEST_FILE = 1 << 62  # a place beyond this cannot be sought
 
 
 @dataclass(frozen=True)
-class Header:
-    data_rows: int
-    check_rows: int
-    width: int
-    members: tuple[Member, ...]
-    checks_digest: bytes = bytes(16)
-    samples: bytes = bytes(2 * SAMPLES)  # tell another model from a damaged one
+class Layout:
+    """Where each section lies. The two halves of the manifest are at opposite ends, and so are those of the table."""
+
+    manifest: range
+    table: range
+    checks: range
+    table_guard: range
+    manifest_guard: range
 
     @classmethod
-    def sized(cls, members: Sequence[Member], overhead: float) -> "Header":
-        """The strongest code whose file is at most `overhead` of the members' size, if that leaves room for one."""
-        size = sum(member.size for member in members)
-        symbols = math.ceil(size / 2)
-        # Finding the damaged rows takes about as many columns as there are checks.
-        rows = min(MOST_DATA_ROWS, MOST_CHECK_ROWS / overhead, math.sqrt(symbols / overhead))
-        width = math.ceil(symbols / rows) | 1  # odd, so that the bytes of wide values spread over all columns
-        header = cls(math.ceil(symbols / width), 0, width, tuple(members))
-        room = int((overhead * size - 2 * len(header.pack())) / (2 * width))
-        return replace(header, check_rows=min(max(room, int(0.8 * overhead * header.data_rows), 4), MOST_CHECK_ROWS))
+    def of(cls, manifest: Manifest, manifest_size: int) -> "Layout":
+        table_size = _ENTRY * manifest.first_blocks[-1]
+        sizes = manifest_size, table_size, manifest.geometry.checks_size, *map(_guard_size, (table_size, manifest_size))
+        sections, start = [], _FRAME_SIZE
+        for size in sizes:
+            sections.append(range(start, start := start + size))
+        return cls(*sections)
 
     @property
-    def checks_size(self) -> int:
-        return 2 * self.check_rows * self.width
+    def size(self) -> int:
+        return self.manifest_guard.stop + _FRAME_SIZE
 
     @property
-    def stripes(self) -> list[range]:
-        """The columns that are read at once: about 16 MiB."""
-        return spans(self.width, 4 * NEIGHBOURHOOD)
+    def metadata_size(self) -> int:
+        return self.size - len(self.checks)
 
-    def data(self, paths: Sequence[Path]) -> Grid:
-        extents = [Extent(path, member.size) for path, member in zip(paths, self.members, strict=True)]
-        return Grid(extents, self.data_rows, self.width)
+    def checks_in(self, path: Path) -> Stream:
+        return whole(path, len(self.checks), self.checks.start)
 
-    def checks(self, path: Path) -> Grid:
-        return Grid([Extent(path, self.checks_size, len(self.pack()))], self.check_rows, self.width)
 
-    def sample(self, paths: Sequence[Path]) -> bytes:
-        """Symbols from all over the data."""
-        data = self.data(paths)
-        rows = (data.rows * (2 * i + 1) // (2 * SAMPLES) for i in range(SAMPLES))
-        columns = (i * 7919 % data.width for i in range(SAMPLES))
-        return b"".join(
-            data.read(range(c, c + 1), range(r, r + 1)).tobytes() for r, c in zip(rows, columns, strict=True)
+@dataclass(frozen=True)
+class ParityFile:
+    source: Source
+    frames: Frames
+    manifest: Manifest
+    layout: Layout
+    packed_manifest: bytes
+
+    def entries(self, member: int) -> tuple[Array, Array]:
+        """The checks and the anchors of a member's blocks. They are hints, and may be damaged."""
+        first, last = self.manifest.first_blocks[member : member + 2]
+        rows = np.frombuffer(self._table, np.uint8).reshape(-1, _ENTRY)[first:last]
+        return rows[:, :CHECK], rows[:, CHECK:]
+
+    def is_sound(self, executor: Executor) -> bool:
+        path, layout = self.source.path, self.layout
+        if not self.frames.both_sound or path.stat().st_size != layout.size:
+            return False
+        content = whole(path, layout.size)
+        table = content.read(layout.table)
+        return (
+            content.read(layout.manifest) == self.packed_manifest
+            and content.read(layout.manifest_guard) == _guard(self.packed_manifest)
+            and _digest(table) == self.manifest.table_digest
+            and content.read(layout.table_guard) == _guard(table)
+            and _checks_digest(path, layout, executor) == self.manifest.checks_digest
         )
 
-    def pack(self) -> bytes:
-        body = _SHAPE.pack(
-            self.data_rows, self.check_rows, self.width, self.checks_digest, self.samples, len(self.members)
-        )
-        for member in self.members:
-            body += _MEMBER.pack(member.size, member.sha256, len(name := member.name.encode())) + name
-        length = _START.size + len(body) + _END.size
-        front = _START.pack(PARITY_MAGIC, VERSION, length) + body
-        return front + _END.pack(length, zlib.crc32(front))
+    @cached_property
+    def _table(self) -> bytes:
+        return _recovered(self.source.path, self.layout.table, self.layout.table_guard, self.manifest.table_digest)
 
 
-def seal(path: Path, header: Header) -> None:
-    """Put the header before the check symbols that are already in `path`, and again after them."""
-    digest = sha256(header.checks(path).extents[0])
-    assert digest is not None
-    packed = replace(header, checks_digest=digest[:16]).pack()
+def read_parity(source: Source, frames: Frames) -> ParityFile:
+    if frames.version != VERSION or len(frames.body) != _HEADER.size:
+        raise unreadable(source)
+    length, guard_start, digest = _HEADER.unpack(frames.body)
+    present = source.path.stat().st_size
+    if not 0 < length <= present or guard_start > _LARGEST_FILE:
+        raise unreadable(source)
+    section, guard = range(_FRAME_SIZE, _FRAME_SIZE + length), range(guard_start, guard_start + _guard_size(length))
+    packed = _recovered(source.path, section, guard, digest)
+    manifest = unpack(packed) if _digest(packed) == digest else None
+    if manifest is None or (layout := Layout.of(manifest, length)).manifest_guard != guard:
+        raise unreadable(source)
+    return ParityFile(source, frames, manifest, layout, packed)
+
+
+def table_of(hashes: Array, anchors: Array) -> bytes:
+    return np.hstack([hashes[:, :CHECK], anchors]).tobytes()
+
+
+def seal(path: Path, manifest: Manifest, table: bytes, executor: Executor) -> None:
+    """Write all the rest around the check symbols that are already in `path`."""
+    layout = Layout.of(manifest, len(manifest.pack()))
+    packed = replace(manifest, checks_digest=_checks_digest(path, layout, executor), table_digest=_digest(table)).pack()
+    frame = framed(VERSION, _HEADER.pack(len(packed), layout.manifest_guard.start, _digest(packed)))
     with open(path, "r+b") as file:
-        file.write(packed)
-        file.seek(len(packed) + header.checks_size)
-        file.write(packed)
+        file.write(frame + packed + table)
+        file.seek(layout.table_guard.start)
+        file.write(_guard(table) + _guard(packed) + frame)
 
 
-def read_parity(source: Source) -> tuple[Header, bool]:
-    """The header, and whether the whole file is sound."""
-    size = source.path.stat().st_size
-    with open(source.path, "rb") as file:
-        start = file.read(_START.size).ljust(_START.size, b"\0")
-        file.seek(max(size - _END.size, 0))
-        lengths = _START.unpack(start)[2], int.from_bytes(file.read(4), "little")
-        copies = []
-        for length, position in zip(lengths, (0, size - lengths[1]), strict=True):
-            file.seek(max(position, 0))
-            copies.append(_unpack(file.read(min(length, _HEADER_LIMIT)), source.label))
-    header = copies[0] or copies[1]
-    if header is None:
-        if start.startswith(PARITY_MAGIC):
-            _require_version(_START.unpack(start)[1], source.label)
-            raise FileError(
-                f"the parity file {source.label} is damaged in both its headers; run `protect` on a clean model"
-            )
-        kind = recognise(source.path, source.label)
-        raise FileError(f"{source.label} is {kind} and not a parity file; make one with `model-repair protect`")
-    digest = sha256(header.checks(source.path).extents[0]) or b""
-    sound = copies[0] == copies[1] and size == 2 * len(header.pack()) + header.checks_size
-    return header, sound and digest[:16] == header.checks_digest
+def _digest(section: bytes) -> bytes:
+    return hash_of(section)[:SECTION_DIGEST]
 
 
-def _unpack(packed: bytes, label: str) -> Header | None:
-    if not packed.startswith(PARITY_MAGIC) or packed[-4:] != zlib.crc32(packed[: -_END.size]).to_bytes(4, "little"):
-        return None
-    try:
-        _require_version(_START.unpack_from(packed)[1], label)
-        data_rows, check_rows, width, digest, samples, count = _SHAPE.unpack_from(packed, _START.size)
-        members, position = [], _START.size + _SHAPE.size
-        for _ in range(count):
-            size, member_digest, length = _MEMBER.unpack_from(packed, position)
-            position += _MEMBER.size + length
-            members.append(Member(packed[position - length : position].decode(), size, member_digest))
-    except (struct.error, UnicodeDecodeError):
-        return None
-    header = Header(data_rows, check_rows, width, tuple(members), digest, samples)
-    covers = 0 <= 2 * data_rows * width - sum(member.size for member in members) < 2 * width
-    inside = members and not members[0].name and all(stays_inside(member.name) for member in members[1:])
-    sane = covers and inside and 0 < data_rows <= MOST_DATA_ROWS and 0 < check_rows <= MOST_CHECK_ROWS
-    return header if sane and header.pack() == packed else None
+def _checks_digest(path: Path, layout: Layout, executor: Executor) -> bytes:
+    (rows,) = scan_runs([(path, layout.checks)], USUAL_BLOCK, executor)
+    return digest_of(rows[:, :HASH])[:SECTION_DIGEST]
 
 
-def _require_version(version: int, label: str) -> None:
-    if version != VERSION:
-        raise FileError(
-            f"{label} has parity format version {version}, and this release reads up to {VERSION}; "
-            "upgrade to a newer model-repair"
-        )
+@cache
+def _guard_code() -> ReedSolomon:
+    return ReedSolomon(GUARD_DATA_ROWS, GUARD_CHECK_ROWS)
+
+
+def _guard_size(size: int) -> int:
+    return 2 * GUARD_CHECK_ROWS * -(-size // (2 * GUARD_DATA_ROWS))
+
+
+def _as_symbols(section: bytes) -> Array:
+    padding = bytes(-len(section) % (2 * GUARD_DATA_ROWS))
+    return np.frombuffer(bytearray(section + padding), "<u2").reshape(GUARD_DATA_ROWS, -1)
+
+
+def _guard(section: bytes) -> bytes:
+    return _guard_code().encode(_as_symbols(section)).tobytes()
+
+
+def _recovered(path: Path, section: range, guard: range, digest: bytes) -> bytes:
+    """A section, corrected as far as its guard allows."""
+    content = whole(path, max(section.stop, guard.stop))
+    if _digest(stored := content.read(section)) == digest:
+        return stored
+    symbols = _as_symbols(stored)
+    checks = np.frombuffer(content.read(guard), "<u2").reshape(GUARD_CHECK_ROWS, -1)
+    for stripe in spans(symbols.shape[1], STRIPE):
+        columns = slice(stripe.start, stripe.stop)
+        _guard_code().correct(symbols[:, columns], checks[:, columns], np.arange(GUARD_DATA_ROWS))
+    return symbols.tobytes()[: len(section)]

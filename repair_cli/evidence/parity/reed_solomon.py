@@ -7,15 +7,20 @@ Finding those rows first turns errors, which cost two checks each, into erasures
 import hashlib
 import math
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
 from repair_cli.core.floats import Array
-from repair_cli.evidence.parity.field import PRIME, eliminate, inverses, powers, product, reduced
+from repair_cli.evidence.parity.field import PRIME, eliminate, inverses, logarithms, powers, product, reduced
 
 PERIOD = 128  # columns, after which the multipliers repeat; every block of columns starts at a multiple
 NEIGHBOURHOOD = 2048  # columns that are decoded together
 ACCIDENT = 1e-9  # the most chance allowed that a codeword is corrected into another
+SPARE_CHECKS = 2  # beyond one for each erased row; a further error escapes both once in four billion times
+FEW_CHECKS = 12  # they locate six errors, which 99.7% of codewords stay within when one byte in 1,000 is wrong
+TRIAL_COLUMNS = 32  # that show whether the few checks are worth a pass
+ROOT_COLUMNS = 64  # whose roots are sought at once, which keeps the search in the cache
 _NO_ROWS = np.zeros(0, np.intp)
 
 
@@ -37,44 +42,88 @@ class ReedSolomon:
         # independent even if the data and the damage are both constant.
         stream = hashlib.shake_128(b"model-repair parity").digest(2 * data_rows * PERIOD)
         self._multipliers = 1 + np.frombuffer(stream, "<u2").reshape(data_rows, PERIOD).astype(np.int32) % 1024
+        self._scales = self._multipliers.astype(np.float64)
 
     def encode(self, data: Array) -> Array:
         """(data rows, columns) symbols -> (check rows, columns) symbols.
 
         A check of 65536 is stored as 0. That is one more error, in one symbol out of 65537.
         """
-        return self._checks(data).astype("<u2")
+        return self._weighted(self._generator, data).astype("<u2")
 
-    def correct(self, data: Array, checks: Array) -> Array | None:
-        """Correct `data` in place. Returns the rows that changed, or None if the damage is too much."""
-        syndromes = product(self._parity_check[:, self.data_rows :], checks - self._checks(data))
+    def correct(self, data: Array, checks: Array, suspects: Array = _NO_ROWS) -> Array | None:
+        """Correct `data` in place. Returns the rows that changed, or None if the damage is too much.
+
+        `suspects` are the rows that probably hold all the damage. They only save work, and may be wrong.
+        Each syndrome costs a pass over the data, so all of them are computed only for columns that need them.
+        """
         changed = np.zeros(self.data_rows, bool)
-        for span in spans(data.shape[1], NEIGHBOURHOOD):
-            errors = self._errors(syndromes[:, span.start : span.stop])
+        erased = suspects if len(suspects) + SPARE_CHECKS <= self.check_rows else _NO_ROWS
+        left = self._fill(data, checks, erased, changed) if len(erased) else self._correct_few(data, checks, changed)
+        if 2 * len(left) > data.shape[1]:
+            syndromes = self._syndromes(data, checks, self.check_rows)[:, left]
+        else:
+            syndromes = self._syndromes(data[:, left], checks[:, left], self.check_rows, left)
+        for span in spans(len(left), NEIGHBOURHOOD):
+            errors = self._errors(syndromes[:, span.start : span.stop], erased)
             if errors is None:
                 return None
-            rows, columns, values = errors[:, errors[0] < self.data_rows]
-            columns += span.start
-            unscale = inverses()[self._multipliers[rows, columns % PERIOD]]
-            data[rows, columns] = reduced(data[rows, columns] - values * unscale)
-            changed[rows] = True
+            self._subtract(errors, data, left[span.start : span.stop], changed)
         return np.flatnonzero(changed)
 
-    def _checks(self, data: Array) -> Array:
-        sums = np.empty((self.check_rows, data.shape[1]))
+    def _fill(self, data: Array, checks: Array, erased: Array, changed: Array) -> Array:
+        """Correct the columns that have errors only in these rows, and return the others."""
+        count = len(erased)
+        syndromes = self._syndromes(data, checks, count + SPARE_CHECKS)
+        errors = product(eliminate(self._parity_check[: count + SPARE_CHECKS, erased])[0], syndromes)
+        unexplained = errors[count:].any(axis=0)
+        errors[:, unexplained] = 0
+        unscale = inverses()[self._multipliers[erased]][:, np.arange(data.shape[1]) % PERIOD]
+        data[erased] = reduced(data[erased] - errors[:count] * unscale)
+        changed[erased] = errors[:count].any(axis=1)
+        return np.flatnonzero(unexplained)
+
+    def _correct_few(self, data: Array, checks: Array, changed: Array) -> Array:
+        """Correct the columns that have only a few errors, and return the others."""
+        count, columns = min(FEW_CHECKS, self.check_rows), np.arange(data.shape[1])
+        trial = self._syndromes(data[:, :TRIAL_COLUMNS], checks[:, :TRIAL_COLUMNS], count)
+        if count == self.check_rows or self._decode(trial, _NO_ROWS)[0].mean() < 0.5:
+            return columns
+        solved, errors = self._decode(self._syndromes(data, checks, count), _NO_ROWS)
+        self._subtract(errors, data, columns, changed)
+        return columns[~solved]
+
+    def _subtract(self, errors: Array, data: Array, columns: Array, changed: Array) -> None:
+        """The errors were found in these `columns` of `data`, and number them from zero."""
+        rows, places, values = errors[:, errors[0] < self.data_rows]
+        columns = columns[places]
+        unscale = inverses()[self._multipliers[rows, columns % PERIOD]]
+        data[rows, columns] = reduced(data[rows, columns] - values * unscale)
+        changed[rows] = True
+
+    def _syndromes(self, data: Array, checks: Array, count: int, columns: Array | None = None) -> Array:
+        """The first `count` of each column. `columns` gives their places, unless they lie side by side."""
+        of_data, of_checks = np.hsplit(self._parity_check[:count].astype(np.float64), [self.data_rows])
+        return reduced(self._weighted(of_data, data, columns) + product(of_checks, checks))
+
+    def _weighted(self, weights: Array, data: Array, columns: Array | None = None) -> Array:
+        """`weights` times the scaled data, in pieces that stay in the cache."""
+        sums, buffer = np.empty((len(weights), data.shape[1])), np.empty((self.data_rows, PERIOD))
         for start in range(0, data.shape[1], PERIOD):
-            scaled = data[:, start : start + PERIOD].astype(np.int32)
-            scaled *= self._multipliers[:, : scaled.shape[1]]
-            sums[:, start : start + PERIOD] = self._generator @ scaled.astype(np.float64)
+            piece = slice(start, start + PERIOD)
+            scaled = buffer[:, : min(PERIOD, data.shape[1] - start)]
+            np.copyto(scaled, data[:, piece])
+            scaled *= self._scales[:, slice(scaled.shape[1]) if columns is None else columns[piece] % PERIOD]
+            sums[:, piece] = weights @ scaled
         return reduced(sums.astype(np.int64))
 
-    def _errors(self, syndromes: Array) -> Array | None:
+    def _errors(self, syndromes: Array, suspects: Array) -> Array | None:
         """Row, column and value of every error, as a (3, errors) array."""
         found = [np.zeros((3, 0), np.int64)]
         pending = np.count_nonzero(syndromes, axis=0) > 0
         while pending.any():
             first = int(pending.argmax())
-            for erased in self._guesses(syndromes, first, found):
+            for erased in chain([suspects] if len(suspects) else [], self._guesses(syndromes, first, found)):
                 columns = np.flatnonzero(pending)
                 solved, errors = self._decode(syndromes[:, columns], erased)
                 errors[1] = columns[errors[1]]
@@ -111,7 +160,7 @@ class ReedSolomon:
 
     def _decode(self, syndromes: Array, erased: Array) -> tuple[Array, Array]:
         """Which columns can be decoded with these rows erased, and the errors in those."""
-        count, spare = len(erased), self.check_rows - len(erased)
+        count, spare = len(erased), len(syndromes) - len(erased)
         if (most := self._most_errors(spare)) < 0:
             return np.zeros(syndromes.shape[1], bool), np.zeros((3, 0), np.int64)
         # Filtering by the polynomial that vanishes at the erased rows leaves the syndromes of the other errors.
@@ -120,7 +169,7 @@ class ReedSolomon:
             vanishing = reduced(np.convolve(vanishing, [-point, 1]))
         shifts = np.array([np.roll(np.pad(vanishing, (0, spare - 1)), shift) for shift in range(spare)])
         filtered = product(shifts, syndromes)
-        gain = product(shifts[0], self._parity_check)
+        gain = product(shifts[0], self._parity_check[: len(syndromes)])
 
         solved = np.count_nonzero(filtered, axis=0) == 0
         rest = np.flatnonzero(~solved)
@@ -144,16 +193,31 @@ class ReedSolomon:
         size = min(int(degree.max(initial=0)), most) + 1
         locator = locator[:size]
         at_inverse = inverses()[self._parity_check[:size]]  # (powers, rows)
-        # A sum is a multiple of the prime just when dividing by it, which is exact then, gives a whole number.
-        quotients = locator.T.astype(np.float64) @ at_inverse / PRIME
-        roots = (quotients == np.rint(quotients)) & allowed
-        solved = (roots.sum(axis=1) == degree) & (degree <= most)
-        columns, rows = np.nonzero(roots & solved[:, None])
+        columns, rows = self._roots(locator, degree, at_inverse)
+        columns, rows = columns[allowed[rows]], rows[allowed[rows]]
+        solved = (np.bincount(columns, minlength=len(degree)) == degree) & (degree <= most)
+        columns, rows = columns[solved[columns]], rows[solved[columns]]
 
         evaluator = reduced(np.array([(locator[: k + 1] * syndromes[k::-1]).sum(axis=0) for k in range(size)]))
         derivative = locator * np.arange(size)[:, None]
         top, bottom = (reduced((p[:, columns] * at_inverse[:, rows]).sum(axis=0)) for p in (evaluator, derivative))
         return solved, (rows, columns, reduced(-top * inverses()[bottom]))
+
+    def _roots(self, locator: Array, degree: Array, at_inverse: Array) -> tuple[Array, Array]:
+        """The column and the row of each root. That of a polynomial of degree one needs no search."""
+        single = np.flatnonzero((degree == 1) & (len(locator) > 1))
+        rows = logarithms()[reduced(-locator[min(1, len(locator) - 1), single])]
+        found = [np.array([single, rows])[:, rows < len(self._points)]]
+        several = np.flatnonzero((degree > 1) & (degree < len(locator)))
+        polynomials, points = locator.T[several].astype(np.float64), at_inverse.astype(np.float64)
+        for start in range(0, len(several), ROOT_COLUMNS):
+            # A sum is a multiple of the prime just when dividing by it, which is exact then, gives a whole number.
+            quotients = polynomials[start : start + ROOT_COLUMNS] @ points
+            quotients /= PRIME
+            places, rows = np.divmod(np.flatnonzero(quotients == np.rint(quotients)), len(self._points))
+            found.append(np.array([several[start + places], rows]))
+        columns, rows = np.hstack(found)
+        return columns, rows
 
 
 def _shortest_recurrence(sequences: Array, most: int) -> tuple[Array, Array]:

@@ -1,116 +1,129 @@
-"""Restore a model's bytes from its parity."""
+"""From the files as they came to copies with the recorded digests."""
 
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
+import shutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 
-import numpy as np
-
-from repair_cli.core.floats import Array
-from repair_cli.errors import FileError, MismatchError
-from repair_cli.evidence.parity.file import Header, read_parity
-from repair_cli.evidence.parity.grid import Grid, sha256
-from repair_cli.evidence.parity.reed_solomon import ReedSolomon
-from repair_cli.formats.checkpoint import checkpoint_at
+from repair_cli.evidence.parity.alignment import Placement, Record, unshifted
+from repair_cli.evidence.parity.blocks import Scan, scan_files
+from repair_cli.evidence.parity.file import ParityFile
+from repair_cli.evidence.parity.mending import Copy, Mender
+from repair_cli.evidence.parity.places import Places, require_replaceable
+from repair_cli.evidence.parity.sources import Sources, find_sources
+from repair_cli.evidence.subject import Subject
 from repair_cli.formats.output import Destination
-from repair_cli.formats.source import INDEX_SUFFIX, PathLike, Source, located
-from repair_cli.formats.unusable import require_not_placeholder
-from repair_cli.parallel import Executor
-from repair_cli.report import Progress
+
+# Gives the files in which the other evidence has repaired what it can prove, by the paths that they stand for.
+Assistance = Callable[[Subject], Mapping[Path, Path]]
 
 
-@dataclass(frozen=True)
-class Protected:
-    """A model, which may be too damaged to open, and its parity."""
+@dataclass(frozen=True, kw_only=True)
+class Restoration:
+    """By the number of the member. All but `present` hold only those that differ from their record."""
 
-    source: Source
-    parity: Source
-    header: Header
-    sound: bool  # the parity file is
+    present: Mapping[int, Scan]  # the members that are there
+    as_came: Mapping[int, Placement] = field(default_factory=dict)  # in the file under its own name, unshifted
+    sources: Sources = field(default_factory=Sources)
+    found: Mapping[int, Placement] = field(default_factory=dict)  # wherever its blocks are
+    copies: Mapping[int, Copy] = field(default_factory=dict)  # short of all, only --partial gives any
+    was_assisted: bool = False
 
     @property
-    def paths(self) -> list[Path]:
-        return [self.source.path, *(self.source.path.parent / member.name for member in self.header.members[1:])]
+    def lost(self) -> list[int]:
+        """The members that did not get their digest back."""
+        return [number for number in self.as_came if number not in self.copies or not self.copies[number].is_original]
 
-    def restore(self, destination: Destination, executor: Executor, progress: Progress) -> list[Path] | None:
-        """Stage whatever files must change. Returns where each file is with its recorded SHA-256, if all can be."""
-        progress("checking", 0, 1)
-        as_recorded = self._as_recorded(self.paths, executor)
-        if not (changed := [path for path, same in zip(self.paths, as_recorded, strict=True) if not same]):
-            return self.paths
-        require_not_placeholder(self.source.path, self.source.label)
-        restored = self._corrected(changed, destination, executor, progress)
-        if restored is None:
-            self._require_same_model()
-        return restored
 
-    def _as_recorded(self, paths: Sequence[Path], executor: Executor) -> list[bool]:
-        sizes = [path.exists() and path.stat().st_size for path in paths]
-        digests = executor.map(lambda _, extent: sha256(extent), None, self.header.data(paths).extents)
-        return [
-            (size, digest) == (m.size, m.sha256)
-            for size, digest, m in zip(sizes, digests, self.header.members, strict=True)
-        ]
-
-    def _corrected(
-        self, changed: Sequence[Path], destination: Destination, executor: Executor, progress: Progress
-    ) -> list[Path] | None:
-        header = self.header
-        shared = (
-            ReedSolomon(header.data_rows, header.check_rows),
-            header.data(self.paths),
-            header.checks(self.parity.path),
+class Restorer:
+    def __init__(self, subject: Subject, parity: ParityFile, places: Places, destination: Destination | None) -> None:
+        """There is no `destination` under `verify`."""
+        self._subject, self._parity, self._places, self._destination = subject, parity, places, destination
+        self._mender = Mender(
+            parity=parity,
+            paths=places.paths,
+            file_for=cache(self._new_copy),
+            # What --partial writes is known only at the end.
+            fills=destination is not None and not subject.request.partial,
+            executor=subject.executor,
+            progress=subject.request.progress,
         )
-        result: list[Path] = []
-        with closing(executor.map(_correct, shared, header.stripes)) as corrections:
-            for columns, correction in zip(header.stripes, corrections, strict=True):
-                if correction is None:
-                    return None
-                # Not before the first stripe has shown that there is hope.
-                result = result or [destination.copy(path) if path in changed else path for path in self.paths]
-                header.data(result).write(*correction, columns, spared=self.paths)
-                progress("repairing", columns.stop, header.width)
-        for path, member in zip(result, header.members, strict=True):
-            if path not in self.paths:
-                os.truncate(path, member.size)
-        return result if all(self._as_recorded(result, executor)) else None
 
-    def _require_same_model(self) -> None:
-        """Damage leaves most symbols as they were, or zeros. Another model shares next to none."""
-        recorded = np.frombuffer(self.header.samples, "<u2")
-        present = np.frombuffer(self.header.sample(self.paths), "<u2")
-        telling = (recorded != 0) & (present != 0)
-        shared = int((recorded == present)[telling].sum())
-        other = telling.sum() >= 12 and shared <= 2
-        with suppress(FileError, MismatchError), checkpoint_at(self.source) as model:
-            model.require_whole()
-            size = sum(path.stat().st_size for path in set(model.paths)) - model.trailing
-            other |= size != sum(member.size for member in self.header.members) and 2 * shared <= telling.sum()
-        if other:
-            raise MismatchError(
-                f"{self.parity.label} is the parity of another model than {self.source.label}, unless that is "
-                "wholly overwritten; give the parity that `protect` made for it"
-            )
+    def run(self, assistance: Assistance) -> Restoration:
+        members = self._parity.manifest.members
+        present = self._scanned({number: path for number, path in enumerate(self._places.paths) if path.exists()})
+        as_came = {
+            number: unshifted(Record(member, self._parity.manifest.block, *self._parity.entries(number)), scan)
+            for number, member in enumerate(members)
+            if not (scan := present.get(number)) or (scan.size, scan.digest) != (member.size, member.digest)
+        }
+        if not as_came:
+            return Restoration(present=present)
+        self._require_replaceable(as_came)
+        result = self._from(Restoration(present=present, as_came=as_came), present)
+        if not result.copies and (improved := assistance(self._subject)):
+            paths = self._places.paths
+            scans = self._scanned({number: improved[paths[number]] for number in as_came if paths[number] in improved})
+            result = replace(self._from(result, {**present, **scans}), was_assisted=bool(scans))
+        if self._destination and self._subject.request.partial:
+            result = replace(result, copies=result.copies or self._salvaged(result))
+            self._stage(result, self._destination)
+        return result
+
+    def _from(self, start: Restoration, present: Mapping[int, Scan]) -> Restoration:
+        records = {number: placement.record for number, placement in start.as_came.items()}
+        sources = find_sources(
+            records, present, self._places.strays, new_file=self._subject.scratch_file, executor=self._subject.executor
+        )
+        copies, found = self._mender.restore(sources.placements)
+        return replace(start, sources=sources, found=found, copies=copies or {})
+
+    def _salvaged(self, result: Restoration) -> dict[int, Copy]:
+        """A file that stays damaged keeps its size and its order: filled in, a cut or shifted one would seem whole."""
+        copies = {}
+        for number, copy in self._mender.salvage(result.found).items():
+            came, found = result.as_came[number], copy.placement
+            is_in_order = came.source and came.source.size == came.record.member.size and not found.shifts
+            stayed = number not in result.sources.moved and number not in result.sources.converted
+            if copy.is_original or (is_in_order and stayed and came.source and copy.digest != came.source.digest):
+                copies[number] = copy
+        # Nothing is written over a file that holds what is left of another.
+        paths, moved = self._places.paths, result.sources.moved
+        while needed := {path for n, path in moved.items() if n not in copies} & {paths[n] for n in copies}:
+            copies = {number: copy for number, copy in copies.items() if paths[number] not in needed}
+        return copies
+
+    def _stage(self, result: Restoration, destination: Destination) -> None:
+        for number in result.as_came:
+            path = self._places.paths[number]
+            if number in result.copies and path in destination.targets:
+                result.copies[number].fill()
+                shutil.copyfile(result.copies[number].path, _reserved(destination, path))
+            elif not path.exists():
+                destination.targets.pop(path, None)
+
+    def _scanned(self, paths: Mapping[int, Path]) -> dict[int, Scan]:
+        block, subject = self._parity.manifest.block, self._subject
+        scans = scan_files(list(paths.values()), block, subject.executor, subject.request.progress)
+        return dict(zip(paths, scans, strict=True))
+
+    def _require_replaceable(self, changed: Mapping[int, Placement]) -> None:
+        if self._destination and self._destination.in_place:
+            for number in changed:
+                if self._places.paths[number] != self._places.source.path:  # which the user named
+                    require_replaceable(self._places.root, self._places.paths[number])
+
+    def _new_copy(self, number: int) -> Path:
+        path, destination = self._places.paths[number], self._destination
+        if destination and self._mender.fills and path in destination.targets:
+            return _reserved(destination, path)
+        return self._subject.scratch_file()
 
 
-@contextmanager
-def open_protected(source: Source, parity: PathLike) -> Iterator[Protected]:
-    with located(parity) as parity_source:
-        header, sound = read_parity(parity_source)
-        # An index is small enough to be restored from nothing, over whichever file was named in its place.
-        if len(header.members) > 1 and not source.path.name.endswith(INDEX_SUFFIX):
-            raise MismatchError(
-                f"{parity_source.label} is for a sharded model, and so for another model than {source.label} alone; "
-                "name the folder or its index"
-            )
-        yield Protected(source, parity_source, header, sound)
-
-
-def _correct(shared: tuple[ReedSolomon, Grid, Grid], columns: range) -> tuple[Array, list[int]] | None:
-    """The rows of a stripe that had errors, corrected, and their numbers."""
-    code, data, checks = shared
-    symbols = data.read(columns)
-    rows = code.correct(symbols, checks.read(columns))
-    return None if rows is None else (symbols[rows], rows.tolist())
+def _reserved(destination: Destination, path: Path) -> Path:
+    """An empty file in the place of the staged copy."""
+    if destination.in_place:
+        destination.staging.folder(path.parent)
+    destination.copies[path] = destination.staging.reserve(destination.targets[path])
+    return destination.copies[path]
