@@ -26,6 +26,7 @@ lint: $(VENV)/dev.stamp
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m tests.benchmarks.speed
 	$(BIN)/python -m tests.benchmarks.size
+	$(BIN)/python -m tests.benchmarks.parity
 	$(BIN)/python -m tests.benchmarks.containers
 
 soak thresholds paper real: $(VENV)/dev.stamp

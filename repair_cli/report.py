@@ -160,4 +160,6 @@ class ProtectReport:
     model_bytes: int
     parity_bytes: int
     longest_run: int  # of damaged bytes that can be repaired
-    notes: tuple[str, ...] = ()  # on values that look damaged already
+    notes: tuple[str, ...] = ()  # on what looks damaged already, or was left out
+    files: tuple[str, ...] = ()  # that it covers
+    output: str = ""  # the parity file

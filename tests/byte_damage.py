@@ -22,6 +22,17 @@ def blocks(data, rng, share=0.015):
     return data
 
 
+def shifted(data, rng, places, longest=4096):
+    """Bytes are lost, added or repeated at each place. Half the time it is just one."""
+    parts, reached = [], 0
+    for at in np.sort(rng.integers(len(data), size=places)):
+        length, kind = rng.choice([1, rng.integers(1, longest)]), rng.integers(3)
+        extra = (data[:0], np.frombuffer(rng.bytes(length), np.uint8), data[max(at - length, 0) : at])[kind]
+        parts += [data[reached:at], extra]
+        reached = max(reached, at + length * (kind == 0))
+    return np.concatenate([*parts, data[reached:]])
+
+
 KINDS = {
     "one byte in 1,000 changed": scattered,
     "a run of 4% zeroed": lambda data, rng: run(data, rng, fill=0),
@@ -33,3 +44,14 @@ KINDS = {
     ),
 }
 LARGE_FILE_KINDS = {"1.5% of the 4 KiB blocks overwritten": blocks}
+MOVES = {
+    "bytes lost, added or repeated at 4 places": lambda data, rng: shifted(data, rng, 4),
+    "a prefix": lambda data, rng: np.concatenate([np.frombuffer(rng.bytes(rng.integers(1, 99_999)), np.uint8), data]),
+    "the first 2% missing": lambda data, rng: data[len(data) // 50 :],
+    "a download resumed from the start": lambda data, rng: np.concatenate([data[: rng.integers(1, len(data))], data]),
+    "LF turned into CR LF": lambda data, rng: np.frombuffer(data.tobytes().replace(b"\n", b"\r\n"), np.uint8),
+}
+LARGE_FILE_MOVES = {
+    "bytes lost, added or repeated at 20 places": lambda data, rng: shifted(data, rng, 20),
+    "20 shifts and one byte in 2,000 changed": lambda data, rng: shifted(scattered(data, rng, 2000), rng, 20),
+}

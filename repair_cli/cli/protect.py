@@ -8,18 +8,19 @@ from repair_cli.cli import reports, shared, terminal
 
 @click.command("protect")
 @shared.model
-@click.option("-o", "--output", type=shared.FILE, required=True, help="The parity file, or -.")
+@click.option("-o", "--output", type=shared.FILE, help="The parity file, or -.  [default: MODEL.parity]")
 @click.option("--overhead", default=5.0, metavar="PERCENT", help="Its size, as a percentage of the model's.")
 @shared.jobs
 @shared.as_json
 def command(as_json: bool, **arguments: Any) -> None:
-    """Write parity that can restore any model byte for byte.
+    """Write parity that can restore any file, model or folder byte for byte.
 
-    Run it while the model is clean, and give the result to `verify --parity` and `repair --parity`.
+    Run it while MODEL is clean. A folder is covered whole, but for version control and caches, and a model with all
+    its shards or parts. `verify` and `repair` find MODEL.parity by themselves; give them any other with --parity.
 
     \b
     Example:
-      model-repair protect model.safetensors -o model.parity
+      model-repair protect model.safetensors
     """
     with terminal.progress() as progress:
         report = repair_cli.protect(**arguments, progress=progress)

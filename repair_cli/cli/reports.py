@@ -256,6 +256,9 @@ def damage(page: Page, report: CorruptReport) -> None:
 def protection(page: Page, report: ProtectReport) -> None:
     share = report.parity_bytes / report.model_bytes
     page.line(f"{report.parity_bytes:,} bytes of parity for {report.model_bytes:,} of model ({share:.1%})")
+    page.line(f"covers {len(report.files):,} file{'s' * (len(report.files) > 1)}: {listing(report.files)}")
+    if report.output != STREAM:
+        page.line(f"written to {report.output}")
     page.line(f"repairs a damaged run of up to {report.longest_run:,} bytes, or scattered errors")
     for note in report.notes:
         page.line(f"warning: {note}", "yellow")

@@ -11,7 +11,7 @@ FILE = click.Path(allow_dash=True, readable=False)  # the library says what is w
 
 model = click.argument("model", type=FILE)
 design = click.option("--design", type=FILE, help="The model's design, from `train` or `design`.")
-parity = click.option("--parity", type=FILE, help="The model's parity, from `protect`.")
+parity = click.option("--parity", type=FILE, help="The model's parity, from `protect`.  [default: MODEL.parity]")
 sha256 = click.option("--sha256", metavar="HEX", help="The SHA-256 that the file should have.")
 init = click.option("--init", type=FILE, help="The initial checkpoint, if it is not where the design says.")
 ignore = click.option(

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from repair_cli.errors import MismatchError, listing
+from repair_cli.errors import listing
 from repair_cli.evidence.findings import Findings, by_name
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.subject import Subject
@@ -27,15 +27,6 @@ def found_by(kind: EvidenceKind, subject: Subject, so_far: Findings) -> Findings
         for prefix in (prefix for prefix, saved in model.models.items() if prefix != MAIN and not saved.failures):
             found = (found or Findings()).followed_by(_against_its_own_reference(kind, subject, prefix))
     return found
-
-
-def require_parity_of_all(subject: Subject, findings: Findings) -> None:
-    """Parity knows nothing of the parts that a file keeps its tensors in, and must not seem to vouch for them."""
-    if findings.bytes_recorded and subject.has_parts:
-        raise MismatchError(
-            f"the parity covers {subject.source.label}, but not the other files that hold its tensors; "
-            "leave --parity out, and use --reference or --design"
-        )
 
 
 def models_left_out(subject: Subject) -> tuple[str, ...]:

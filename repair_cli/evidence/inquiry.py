@@ -1,11 +1,14 @@
 """The one path of `verify` and `repair`: gather the evidence, write what it restored, and give the verdict."""
 
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 
+from repair_cli.errors import FileError, MismatchError
 from repair_cli.evidence.checksums import ChecksumEvidence
 from repair_cli.evidence.design import DesignEvidence
 from repair_cli.evidence.findings import Findings, placed
-from repair_cli.evidence.folders import found_by, models_left_out, require_parity_of_all
+from repair_cli.evidence.folders import found_by, models_left_out
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.parity import ParityEvidence
 from repair_cli.evidence.reference import ReferenceEvidence
@@ -14,10 +17,33 @@ from repair_cli.evidence.structure import StructureEvidence
 from repair_cli.evidence.subject import Subject, open_subject
 from repair_cli.evidence.values import ValueEvidence
 from repair_cli.evidence.verdict import is_worth_writing, verdict
-from repair_cli.report import Report, Status
+from repair_cli.report import Evidence, Report, Status
+
+
+def _repaired_without_parity(subject: Subject) -> dict[Path, Path]:
+    """Copies of the files, with all that the other evidence can prove. Parity's digests will judge them."""
+    source = subject.source
+    given, root = source.folder or source.path, source.folder or source.path.parent
+    scratch = subject.scratch / "assisted"
+    scratch.mkdir()
+    output = scratch if source.folder else scratch / source.path.name
+    request = replace(subject.request, model=given, repairs=True, output=output, parity=None, reference=None)
+    request = replace(request, partial=True, guess=False, strict=False)
+    with ExitStack() as stack:
+        try:
+            other = stack.enter_context(open_subject(request))
+            paths = other.model.paths
+        except (FileError, MismatchError):  # nothing but parity helps a model that does not open
+            return {}
+        with suppress(MismatchError):  # nor does a design help one whose names or shapes were hit
+            if is_worth_writing(_gather(other), request) and other.has_drafted_changes:
+                other.commit()
+                return {path: copy for path in paths if (copy := scratch / path.relative_to(root)).exists()}
+    return {}
+
 
 KINDS: tuple[EvidenceKind, ...] = (
-    ParityEvidence(),  # first, since it needs no file to open
+    ParityEvidence(_repaired_without_parity),  # first, since it needs no file to open
     DesignEvidence(),
     ChecksumEvidence(),  # it judges what the design restored, too
     StructureEvidence(),  # whether bytes were shifted shows in the tensors that were found in place
@@ -49,11 +75,20 @@ def _with_unreadable_files(subject: Subject, findings: Findings) -> Report:
 def _gather(subject: Subject) -> Findings:
     findings = Findings(notes=subject.source.notes)
     for kind in KINDS:
-        if kind.applies(subject, findings) and (found := found_by(kind, subject, findings)):
+        so_far = _as_shown_to(kind, subject, findings)
+        if so_far and kind.applies(subject, so_far) and (found := found_by(kind, subject, so_far)):
             findings = findings.followed_by(replace(found, evidence=(kind.name,)))
-    require_parity_of_all(subject, findings)
+    if findings.bytes_recorded and subject.has_drafted_changes:  # it was damaged before it was protected
+        findings = replace(findings, identical_once_restored=False)
     if not subject.opens:
         return findings
     findings = replace(findings, notes=(*findings.notes, *models_left_out(subject)))
     homes = subject.model.homes
     return replace(findings, tensors={n: placed(findings.of(n), subject.file_name(homes[n])) for n in homes})
+
+
+def _as_shown_to(kind: EvidenceKind, subject: Subject, findings: Findings) -> Findings | None:
+    """Where parity has recorded the scan of the values, `verify` scans only the tensors that it left open."""
+    if kind.name != Evidence.VALUES or not subject.values_are_recorded:
+        return findings
+    return replace(findings, bytes_recorded=False) if subject.opens and not subject.request.repairs else None

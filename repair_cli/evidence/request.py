@@ -17,6 +17,7 @@ class Request:
     output: PathLike | None = None  # None when repairing in place
     design: PathLike | None = None
     parity: PathLike | None = None
+    parity_by_default: bool = False  # it was found beside the model, and not asked for
     reference: PathLike | None = None
     sha256: str | None = None
     init: PathLike | None = None

@@ -8,12 +8,10 @@ from pathlib import Path
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, MismatchError, ModelRepairError, listing
 from repair_cli.formats.folder import loaded_first, open_folder
-from repair_cli.formats.saved import SavedModel, missing_shards, open_saved, shards_named
+from repair_cli.formats.saved import SavedModel, open_saved, shards_named
 from repair_cli.formats.source import (
-    INDEX_SUFFIX,
     PathLike,
     Source,
-    WeightMap,
     indexes_behind_single_file,
     is_folder,
     is_index_name,
@@ -177,13 +175,3 @@ def checkpoint_paths(given: PathLike) -> list[Path]:
         return [path]
     index = Source(path, str(path))
     return [path, *shards_named(index, weight_map(index))]
-
-
-def shard_paths(index: Source, entries: WeightMap) -> list[Path]:
-    """For parity, which tells a sharded model by the name of its index."""
-    if not index.path.name.endswith(INDEX_SUFFIX):
-        raise FileError(f"parity needs an index named *{INDEX_SUFFIX}, which {index.label} is not; protect each shard")
-    paths = shards_named(index, entries)
-    if missing := [path for path in paths if not path.is_file()]:
-        raise missing_shards(index, missing)
-    return paths

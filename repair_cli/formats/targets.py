@@ -39,7 +39,8 @@ def in_folder(source: Source, others: Sequence[Path], target: PathLike) -> Targe
                 f"the output {target} is in {root}, one of the inputs; choose a folder outside it, "
                 "or use repair --in-place"
             )
-        files = [*(path for path in tree_of(root).files if path.exists() and path not in files), *files]
+        known = set(files)
+        files = [*(path for path in tree_of(root).files if path.exists() and path not in known), *files]
     files = sorted((path for path in files if path != root), key=lambda path: is_index_name(path.name))
     targets: Targets = {path: folder / path.relative_to(root) for path in files}
     if names_index:

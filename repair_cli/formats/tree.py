@@ -21,6 +21,11 @@ class Tree:
     failures: list[FileError] = field(default_factory=list)  # folders that cannot be listed
 
 
+def is_skipped(name: str) -> bool:
+    """Whether a file or folder of this name is version control or a cache."""
+    return any(fnmatchcase(name, pattern) for pattern in _SKIPPED)
+
+
 def tree_of(root: Path) -> Tree:
     """In order of their names, without version control and caches."""
     tree, real_root = Tree(), root.resolve()
@@ -29,7 +34,7 @@ def tree_of(root: Path) -> Tree:
         folder, through_link = waiting.pop()
         try:
             for path in folder.iterdir():
-                if any(fnmatchcase(path.name, pattern) for pattern in _SKIPPED):
+                if is_skipped(path.name):
                     continue
                 if not path.is_dir():
                     tree.files += [path] if path.is_file() or not path.exists() else []

@@ -1,10 +1,11 @@
-"""Repair a model from its design or its parity, or with neither just its structure."""
+"""Repair a model from its design, its parity and its checksums, or with none of them just its structure."""
 
 from collections.abc import Iterable
 
 from repair_cli import options
 from repair_cli.errors import operation
 from repair_cli.evidence.inquiry import inquire
+from repair_cli.evidence.parity.naming import with_default_parity
 from repair_cli.evidence.request import Request, as_globs
 from repair_cli.formats.source import PathLike
 from repair_cli.options import require, require_choice
@@ -32,17 +33,13 @@ def repair(
     """Write `model` to `output` with its damaged values restored.
 
     Nothing is written unless every unit is proven, or `partial` asks for those that are.
+    Given neither `design` nor `parity`, it uses the file that `protect` writes by default, if that exists.
     `guess` adds changes that are only likely; they are listed, and the result is `approximate`.
     Tensors that match a glob in `ignore` are exempt from what their values alone suggest.
     """
     require((output is None) == in_place, "give either -o OUT or --in-place")
-    require(design is None or parity is None, "give either --design or --parity")
     require_choice("--solver", solver, options.SOLVERS)
     for_a_design = init or scheduler or solver != "auto"
-    require(
-        parity is None or not (partial or for_a_design),
-        "--init, --partial, --solver and --scheduler go with --design, not with --parity",
-    )
     require(design or not for_a_design, "--init, --solver and --scheduler need --design")
     request = Request(
         model=model,
@@ -60,4 +57,4 @@ def repair(
         scheduler=scheduler,
         progress=progress,
     )
-    return inquire(request)
+    return inquire(with_default_parity(request))

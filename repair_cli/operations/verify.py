@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from repair_cli.errors import operation
 from repair_cli.evidence.inquiry import inquire
+from repair_cli.evidence.parity.naming import with_default_parity
 from repair_cli.evidence.request import Request, as_globs
 from repair_cli.formats.source import STREAM, PathLike
 from repair_cli.options import require
@@ -27,12 +28,12 @@ def verify(
 ) -> Report:
     """Report whether `model` is damaged. With `strict`, any bit that differs from the record is damage.
 
+    Given no `design`, `parity` or `reference`, it uses the file that `protect` writes by default, if that exists.
     With `fail_unchecked`, a model that would pass is `unchecked` unless evidence covers every tensor.
     Tensors that match a glob in `ignore` are exempt from what their values alone suggest.
     """
     require(init is None or design is not None, "--init needs --design")
     require([str(model), str(reference), str(parity)].count(STREAM) < 2, "only one file can come from standard input")
-    require(not strict or design or parity or reference or sha256, "--strict needs --design, --parity or --reference")
     request = Request(
         model=model,
         design=design,
@@ -46,4 +47,7 @@ def verify(
         jobs=jobs,
         progress=progress,
     )
+    request = with_default_parity(request)
+    has_record = design or request.parity or reference or sha256
+    require(not strict or has_record, "--strict needs --design, --parity or --reference")
     return inquire(request)

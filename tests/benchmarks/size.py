@@ -1,8 +1,7 @@
-"""Large files: verifying beside sha256sum, peak memory, and parity beside par2cmdline-turbo."""
+"""Large files: verifying beside sha256sum, and peak memory."""
 
 import filecmp
 import json
-import shutil
 import sys
 import tempfile
 from contextlib import chdir
@@ -12,11 +11,9 @@ import numpy as np
 from safetensors.numpy import load_file, save_file
 
 import repair_cli
-from tests import byte_damage
 from tests.benchmarks.timing import COMMAND, row, run
 from tests.helpers import relative_error
 
-PAR2 = shutil.which("par2", path=Path(sys.executable).parent)
 WIDTH = 8192
 
 
@@ -67,38 +64,7 @@ def memory():
         assert filecmp.cmp(Path(broken, shard), Path(model, shard), shallow=False)
 
 
-def parity():
-    if not PAR2:
-        return row("parity", "skipped: pip install par2cmdline-turbo")
-    save_file({"weight": gibibyte_layer()}, "model.safetensors")
-    clean = np.fromfile("model.safetensors", np.uint8)
-    row("1 GiB, 5%", "ours", "par2", "ratio", "our peak")
-
-    def both(work, ours, theirs, damage=None):
-        results = []
-        for command in (ours, theirs):
-            if damage:
-                damage(clean.copy(), np.random.default_rng(0)).tofile("model.safetensors")
-            seconds, megabytes = run(*command, expect=(0, 1, 2) if damage else (0,))
-            restored = np.array_equal(np.fromfile("model.safetensors", np.uint8), clean)
-            results.append((seconds, megabytes, f"{seconds:.1f} s" if restored else "fails"))
-            Path("model.safetensors.1").unlink(missing_ok=True)
-        (a, megabytes, mine), (b, _, other) = results
-        row(work, mine, other, "" if "fails" in (mine, other) else f"{a / b:.2f}x", f"{megabytes:.0f} MB")
-
-    both(
-        "protect",
-        [COMMAND, "protect", "model.safetensors", "-o", "parity"],
-        [PAR2, "create", "-r5", "p.par2", "model.safetensors"],
-    )
-    both("verify, clean", [COMMAND, "verify", "model.safetensors", "--parity", "parity"], [PAR2, "verify", "p.par2"])
-    kinds = {"a run of 1% overwritten": lambda data, rng: byte_damage.run(data, rng, 0.01)}
-    for work, damage in (kinds | byte_damage.KINDS | byte_damage.LARGE_FILE_KINDS).items():
-        ours = [COMMAND, "repair", "model.safetensors", "--parity", "parity", "--in-place"]
-        both(work, ours, [PAR2, "repair", "p.par2"], damage)
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["verifying", "memory", "parity"]:
+    for part in sys.argv[1:] or ["verifying", "memory"]:
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             globals()[part]()

@@ -134,7 +134,7 @@ def test_parity_of_the_main_model_writes_a_complete_folder_and_says_what_it_left
     put("m/model.safetensors", {"w": SOUND})
     put("m/head/model.safetensors", {"w": SOUND})
     put("m/config.json", "{}")
-    repair_cli.protect("m", "parity")
+    repair_cli.protect("m/model.safetensors", "parity")
     report = repair_cli.repair("m", "out", parity="parity")
     assert contents("out") == contents("m") and "head" in " ".join(report.notes)
 
@@ -261,7 +261,6 @@ def test_external_data_belongs_to_its_onnx_file(refuses):
     repair_cli.repair("m", "out")
     assert contents("out") == contents("m")
     repair_cli.protect("m/onnx/model.onnx", "parity")
-    refuses("verify m/onnx/model.onnx --parity parity", "not the other files")
     Path("m/onnx/weights.data").unlink()
-    refuses("verify m/onnx/model.onnx --parity parity", "not the other files")
+    assert repair_cli.verify("m/onnx/model.onnx", parity="parity").status == "damaged"
     refuses("verify m", "weights.data")

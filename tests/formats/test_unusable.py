@@ -38,7 +38,6 @@ ROLES = [
     "train bad -o other.h5 --design other-design.h5",
     "design bad -o other.h5 --layer weight",
     "design data.npz -o other.h5 --layer weight --init bad",
-    "protect bad -o parity",
 ]
 
 
@@ -50,12 +49,22 @@ def test_in_every_role(story, cause, refuses):
         refuses(command, cause)
 
 
+@pytest.mark.parametrize("cause", FILES)
+def test_protect_refuses_a_placeholder_and_warns_of_any_other_broken_model(cause, cli, refuses):
+    Path("bad.safetensors").write_bytes(FILES[cause])
+    if cause in ("git lfs pull", "HTML", "empty"):
+        refuses("protect bad.safetensors", cause)
+    else:
+        outcome = cli("protect bad.safetensors")
+        assert outcome.code == 0 and "warning: protected as plain bytes" in outcome.out and cause in outcome.out
+
+
 def test_a_missing_file_or_a_folder_in_every_role(story, refuses):
     story.train()
-    for command in ROLES:
+    for command in (*ROLES, "protect bad"):
         refuses(command, "bad does not exist")
     Path("bad").mkdir()
-    for command in ROLES:
+    for command in (*ROLES, "protect bad"):
         refuses(command, "bad is a folder")
 
 

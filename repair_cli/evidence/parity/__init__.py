@@ -14,6 +14,7 @@ Damaged files meet these modules in this order:
 """
 
 from dataclasses import replace
+from itertools import chain
 
 from repair_cli.evidence.findings import Findings
 from repair_cli.evidence.kind import EvidenceKind
@@ -25,6 +26,7 @@ from repair_cli.evidence.parity.places import Places, places_of, targets_for
 from repair_cli.evidence.parity.restoring import Assistance, Restoration, Restorer
 from repair_cli.evidence.parity.version1 import examine_version_1
 from repair_cli.evidence.subject import Subject
+from repair_cli.formats.checkpoint import checkpoint_paths
 from repair_cli.formats.output import Destination
 from repair_cli.formats.source import located
 from repair_cli.report import Evidence
@@ -47,7 +49,8 @@ class ParityEvidence(EvidenceKind):
         request = subject.request
         assert request.parity is not None
         with located(request.parity) as source:
-            subject.keep_safe([source.path])
+            others = (checkpoint_paths(given) for given in (request.design, request.init) if given and request.output)
+            subject.keep_safe(chain([source.path], *others))
             frames = read_frames(source)
             if frames.version == 1:
                 findings = examine_version_1(subject, source, frames)
@@ -61,7 +64,7 @@ class ParityEvidence(EvidenceKind):
         request, manifest = subject.request, parity.manifest
         places = places_of(subject, manifest, parity.source)
         destination = _destination(subject, parity, places)
-        is_sound = parity.is_sound(subject.executor)
+        is_sound = parity.is_sound(subject.threads)
         result = Restorer(subject, parity, places, destination).run(self._assistance)
         # What `protect` found in the values holds for good, unless --ignore exempts some of them.
         subject.values_are_recorded = bool(result.lost) or not (request.ignore and manifest.notes)

@@ -43,7 +43,7 @@ class Accountant:
 
     def findings(self, needs_restored_files: bool) -> Findings:
         """It leaves `subject.model` with the protected structure, and with `needs_restored_files` the values too."""
-        subject, result, paths = self.subject, self.result, self.places.paths
+        result, paths = self.result, self.places.paths
         came = self._look_at({})
         if lost := result.lost:
             shortfall.require_same_model(self.parity, self.places, result, self._well_formed(came))
@@ -111,7 +111,9 @@ class Accountant:
         copy.fill()
         return copy.path
 
-    def _of_restored(self, number: int, came: TensorFile | None, file: TensorFile | None, whole: Path | None) -> _Account:
+    def _of_restored(
+        self, number: int, came: TensorFile | None, file: TensorFile | None, whole: Path | None
+    ) -> _Account:
         path, copy = self.places.paths[number], self.result.copies[number]
         comparison, label = self._comparison(number, whole or copy.path), self.places.label(path)
         changes = comparison.of_tensors(file) if file else []

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ class Scan:
     hashes: Array  # (blocks, HASH) bytes
     anchors: Array  # (blocks, ANCHOR) bytes
 
-    @property
+    @cached_property
     def digest(self) -> bytes:
         return digest_of(self.hashes)
 

@@ -59,7 +59,8 @@ class Comparison:
 
     def _of_tensor(self, tensor: Tensor, extents: Sequence[range]) -> Change:
         change, size = Change(tensor, [len(extent) for extent in extents] == [tensor.nbytes]), tensor.dtype.itemsize
-        for extent, part in ((extent, part) for extent in extents for part in overlaps(extent, self.within)):
+        parts = [(extent, part) for extent in extents for part in overlaps(extent, self.within)]
+        for extent, part in parts:
             for start in range(part.start - (part.start - extent.start) % size, part.stop, CHUNK * size):
                 run = range(max(start, part.start), min(start + CHUNK * size, part.stop))
                 wrong, stored = self._read(run)

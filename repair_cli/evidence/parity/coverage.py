@@ -10,13 +10,15 @@ from repair_cli.errors import FileError, MismatchError, UnsupportedError, listin
 from repair_cli.evidence.parity.manifest import Scope, is_plain_name
 from repair_cli.evidence.parity.places import require_inside
 from repair_cli.formats.checkpoint import MAIN, Checkpoint
-from repair_cli.formats.containers import named_format
+from repair_cli.formats.containers import CONTAINERS, named_format, recognise
 from repair_cli.formats.folder import open_folder
 from repair_cli.formats.saved import SavedModel, missing_shards, open_saved
 from repair_cli.formats.signatures import PARITY_MAGIC, Sample
 from repair_cli.formats.source import PathLike, Source, is_folder, is_index_name, located
 from repair_cli.formats.tree import tree_of
 from repair_cli.formats.unusable import require_not_placeholder
+
+_LFS_POINTER = b"version https://git-lfs"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,10 +29,13 @@ class Coverage:
     models: dict[str, SavedModel] = field(default_factory=dict)  # by the prefix of their tensors' names
     remarks: tuple[str, ...] = ()  # on what was left out, or could not be read as a model
 
-    def inspect(self, scan: Callable[[Checkpoint], list[str]]) -> list[str]:
-        """Parity would preserve damage faithfully. Refuse what is certainly damage, and give notes on what may be."""
+    def require_sound(self) -> None:
+        """Parity would preserve damage faithfully, so refuse what certainly is damage."""
         for saved in self.models.values():
             _require_sound(Checkpoint(saved.source, {MAIN: saved}))
+
+    def scanned(self, scan: Callable[[Checkpoint], list[str]]) -> list[str]:
+        """The notes that `scan` gives on the models, if there are any whose values can be read."""
         with suppress(UnsupportedError):
             return scan(Checkpoint(self.source, self.models)) if self.models else []
         return []
@@ -45,14 +50,16 @@ def covered(given: PathLike, output: PathLike) -> Iterator[Coverage]:
             coverage = _of_file(stack.enter_context(located(given)), stack)
         if not any(path.stat().st_size for path in coverage.files.values()):
             cause = "is a folder with nothing to protect in it" if is_folder(given) else "is empty"
-            raise FileError(f"{coverage.source.label} {cause}; check the command or download that should have filled it")
+            raise FileError(
+                f"{coverage.source.label} {cause}; check the command or download that should have filled it"
+            )
         yield coverage
 
 
 def _of_file(source: Source, stack: ExitStack) -> Coverage:
     """With the shards that it names, or the parts that hold its tensors."""
     saved, root = open_saved(source, stack), source.path.parent
-    remarks = _unreadable(saved) if named_format(source.path) or is_index_name(source.path.name) or saved.shards else []
+    remarks = _unreadable(saved) if _is_meant_as_a_model(source) else []
     _require_all_files(saved)
     others = {path.relative_to(root).as_posix(): path for path in saved.shards or saved.parts if path != source.path}
     if odd := [name for name in others if not is_plain_name(name)]:
@@ -94,6 +101,15 @@ def _of_folder(root: Path, output: Path, stack: ExitStack) -> Coverage:
         models={prefix: saved for prefix, saved in models.items() if saved.files},
         remarks=tuple(remarks),
     )
+
+
+def _is_meant_as_a_model(source: Source) -> bool:
+    if named_format(source.path) or is_index_name(source.path.name):
+        return True
+    try:
+        return recognise(source.path, source.label) in CONTAINERS
+    except FileError:
+        return Sample(source.path).head.startswith(_LFS_POINTER)
 
 
 def _is_parity(path: Path) -> bool:

@@ -60,6 +60,10 @@ class Manifest:
         """Of each member in the table, and then its end."""
         return [0, *accumulate(block_count(member.size, self.block) for member in self.members)]
 
+    @cached_property
+    def digests(self) -> frozenset[bytes]:
+        return frozenset(member.digest for member in self.members if member.size)
+
     @property
     def size(self) -> int:
         return self.starts[-1]

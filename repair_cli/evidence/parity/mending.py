@@ -1,10 +1,11 @@
 """Decode the stripes that damaged blocks touch, and write the results into copies of the files."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from threading import Event
@@ -16,6 +17,7 @@ from repair_cli.core.floats import Array
 from repair_cli.evidence.parity.alignment import Placement, aligned
 from repair_cli.evidence.parity.blocks import HASH, digest_of, scan_runs
 from repair_cli.evidence.parity.file import ParityFile
+from repair_cli.evidence.parity.manifest import Manifest
 from repair_cli.evidence.parity.reed_solomon import ReedSolomon
 from repair_cli.evidence.parity.stream import COPY_STEP, Piece, Stream
 from repair_cli.parallel import Executor
@@ -36,9 +38,13 @@ class Copy:
     hashes: Array  # of each block
     is_filled: bool  # the sound blocks are there too
 
+    @cached_property
+    def digest(self) -> bytes:
+        return digest_of(self.hashes)
+
     @property
     def is_original(self) -> bool:
-        return digest_of(self.hashes) == self.placement.record.member.digest
+        return self.digest == self.placement.record.member.digest
 
     def fill(self, runs: Sequence[range] | None = None) -> None:
         """Add the sound blocks that these runs touch, or all of them."""
@@ -86,21 +92,16 @@ class Mender:
             copies[number] = replace(copy, is_filled=True)
         return copies
 
-    def damage(self, placements: Mapping[int, Placement]) -> list[range]:
-        """The blocks that are not sound, as runs among all the protected bytes."""
-        starts = self.parity.manifest.starts
-        runs = ((starts[n], run) for n, p in sorted(placements.items()) for run in p.record.runs(~p.sound))
-        return [range(start + run.start, start + run.stop) for start, run in runs]
-
     def _originals(self, placements: Mapping[int, Placement], split: float) -> dict[int, Copy] | None:
         copies = self._attempt(placements, split, persevere=False)
         return copies if copies and all(copy.is_original for copy in copies.values()) else None
 
     def _attempt(self, placements: Mapping[int, Placement], split: float, persevere: bool) -> dict[int, Copy] | None:
         manifest, geometry = self.parity.manifest, self.parity.manifest.geometry
-        stripes = geometry.suspects(self.damage(placements))
+        stripes = geometry.suspects(damage_in(manifest, placements))
         code = ReedSolomon(geometry.data_rows, geometry.check_rows)
-        shared = code, self._data(placements, split), self.parity.layout.checks_in(self.parity.source.path), geometry.width
+        checks = self.parity.layout.checks_in(self.parity.source.path)
+        shared = code, self._data(placements, split), checks, geometry.width
         with closing(self.executor.map(_correct, shared, stripes)) as corrections:
             first = [next(corrections)] if stripes else []
             if first == [None] and not persevere:  # no file is made before a stripe has shown that there is hope
@@ -145,6 +146,12 @@ class Mender:
         return {n: Copy(files[n], placement, hashes[n], self.fills) for n, placement in placements.items()}
 
 
+def damage_in(manifest: Manifest, placements: Mapping[int, Placement]) -> list[range]:
+    """The blocks that are not sound, as runs among all the protected bytes."""
+    runs = ((manifest.starts[n], run) for n, p in sorted(placements.items()) for run in p.record.runs(~p.sound))
+    return [range(start + run.start, start + run.stop) for start, run in runs]
+
+
 class _Filler:
     """Copies the sound blocks while the decoding runs. Where the two overlap, they write the same bytes."""
 
@@ -184,7 +191,9 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _correct(shared: tuple[ReedSolomon, Stream, Stream, int], stripe: tuple[range, Array]) -> tuple[Array, Array] | None:
+def _correct(
+    shared: tuple[ReedSolomon, Stream, Stream, int], stripe: tuple[range, Array]
+) -> tuple[Array, Array] | None:
     """The symbols of a stripe, and the rows that had errors."""
     (code, data, checks, width), (columns, suspects) = shared, stripe
     symbols = data.read_columns(code.data_rows, width, columns)

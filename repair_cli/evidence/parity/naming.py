@@ -1,8 +1,10 @@
 """The name of a parity file, and that of a restored model."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
+from repair_cli.evidence.request import Request
 from repair_cli.evidence.subject import Subject
 from repair_cli.formats.containers import named_format, recognise
 from repair_cli.formats.source import STREAM, PathLike, descriptor_named
@@ -18,6 +20,14 @@ def default_name(given: PathLike) -> Path | None:
         return None
     path = Path(os.path.abspath(path)) if path.name in ("", "..") else path
     return path.with_name(path.name + SUFFIX) if path.name else None
+
+
+def with_default_parity(request: Request) -> Request:
+    """Given no other record of the model, take the parity that lies beside it."""
+    if any(given is not None for given in (request.design, request.parity, request.reference)):
+        return request
+    beside = default_name(request.model)
+    return replace(request, parity=beside, parity_by_default=True) if beside and os.path.isfile(beside) else request
 
 
 def require_fitting_name(subject: Subject, restored: Path, own_name: str) -> None:

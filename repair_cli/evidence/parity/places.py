@@ -69,7 +69,8 @@ def _take_the_file(subject: Subject, manifest: Manifest, parity: Source) -> None
     subject.narrow_to_main_model()
     name, others = subject.source.path.name, [member.name for member in manifest.members[1:]]
     # A small first file can be restored from nothing, over whichever file was named in its place.
-    if name in others or (manifest.scope == Scope.INDEX and not is_index_name(name)) or (others and subject.source.piped):
+    lacks_index = manifest.scope == Scope.INDEX and not is_index_name(name)
+    if name in others or lacks_index or (others and subject.source.piped):
         raise MismatchError(
             f"{parity.label} is for a model in several files, and so for another model than {subject.source.label} "
             "alone; name the folder, its index or its first file"

@@ -46,7 +46,7 @@ class Restorer:
             file_for=cache(self._new_copy),
             # What --partial writes is known only at the end.
             fills=destination is not None and not subject.request.partial,
-            executor=subject.executor,
+            executor=subject.threads,
             progress=subject.request.progress,
         )
 
@@ -74,7 +74,7 @@ class Restorer:
     def _from(self, start: Restoration, present: Mapping[int, Scan]) -> Restoration:
         records = {number: placement.record for number, placement in start.as_came.items()}
         sources = find_sources(
-            records, present, self._places.strays, new_file=self._subject.scratch_file, executor=self._subject.executor
+            records, present, self._places.strays, new_file=self._subject.scratch_file, executor=self._subject.threads
         )
         copies, found = self._mender.restore(sources.placements)
         return replace(start, sources=sources, found=found, copies=copies or {})
@@ -105,7 +105,7 @@ class Restorer:
 
     def _scanned(self, paths: Mapping[int, Path]) -> dict[int, Scan]:
         block, subject = self._parity.manifest.block, self._subject
-        scans = scan_files(list(paths.values()), block, subject.executor, subject.request.progress)
+        scans = scan_files(list(paths.values()), block, subject.threads, subject.request.progress)
         return dict(zip(paths, scans, strict=True))
 
     def _require_replaceable(self, changed: Mapping[int, Placement]) -> None:

@@ -135,7 +135,7 @@ def test_parity_for_another_model_is_named_as_such(size, rng, refuses):
 def test_parity_from_a_newer_release(rng, refuses):
     protected(rng)
     data = bytearray(Path("parity").read_bytes())
-    length, data[8] = int.from_bytes(data[10:14], "little"), 2
+    length, data[8] = int.from_bytes(data[10:14], "little"), 3
     data[length - 4 : length] = zlib.crc32(data[: length - 8]).to_bytes(4, "little")
     Path("parity").write_bytes(data)
     refuses("verify model.safetensors --parity parity", "newer")

@@ -24,7 +24,7 @@ TOO_MUCH = "the damage is more than this parity can repair, so the tensors that 
 def examine_version_1(subject: Subject, parity: Source, frames: Frames) -> Findings:
     protected = _protected(subject, parity, frames)
     destination = subject.destination(protected.paths[1:])
-    restored = protected.restore(destination, subject.executor, subject.request.progress)
+    restored = protected.restore(destination, subject.threads, subject.request.progress)
     if restored is None:
         findings = Findings(files=Status.UNREPAIRABLE, notes=(TOO_MUCH,), identical=False)
     else:

@@ -1,19 +1,15 @@
 """The header of a version 1 file. Its format is described in docs/parity.md."""
 
-import math
 import struct
-import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from repair_cli.evidence.parity.frames import Frames, framed
 from repair_cli.evidence.parity.geometry import MOST_CHECK_ROWS, MOST_DATA_ROWS
-from repair_cli.evidence.parity.version1.grid import Extent, Grid, sha256
 from repair_cli.evidence.parity.reed_solomon import NEIGHBOURHOOD, spans
-from repair_cli.formats.containers import recognise
-from repair_cli.formats.signatures import PARITY_MAGIC
-from repair_cli.formats.source import Source, stays_inside
+from repair_cli.evidence.parity.version1.grid import Extent, Grid, sha256
+from repair_cli.formats.source import stays_inside
 
 VERSION = 1
 SAMPLES = 32

@@ -1,8 +1,8 @@
 """Restore a model's bytes from its parity."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,12 +10,12 @@ import numpy as np
 
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, MismatchError
-from repair_cli.evidence.parity.version1.file import Header, read_parity
-from repair_cli.evidence.parity.version1.grid import Grid, sha256
 from repair_cli.evidence.parity.reed_solomon import ReedSolomon
+from repair_cli.evidence.parity.version1.file import Header
+from repair_cli.evidence.parity.version1.grid import Grid, sha256
 from repair_cli.formats.checkpoint import checkpoint_at
 from repair_cli.formats.output import Destination
-from repair_cli.formats.source import INDEX_SUFFIX, PathLike, Source, located
+from repair_cli.formats.source import Source
 from repair_cli.formats.unusable import require_not_placeholder
 from repair_cli.parallel import Executor
 from repair_cli.report import Progress
