@@ -17,7 +17,9 @@ from repair_cli.cli import reports, shared, terminal
 @click.option("--in-place", is_flag=True, help="Replace MODEL itself.")
 @click.option("--solver", type=shared.SOLVER, default="auto", help="highs is the paper's median regression alone.")
 @shared.init
-@click.option("--partial", is_flag=True, help="Try every unit, and write those that are proven even if others are not.")
+@click.option(
+    "--partial", is_flag=True, help="Write the units, files and blocks that are proven, even if others are not."
+)
 @click.option("--guess", is_flag=True, help="Also make changes that are only likely, list them, and exit 3.")
 @shared.ignore
 @shared.jobs
@@ -27,7 +29,8 @@ from repair_cli.cli import reports, shared, terminal
 def command(positions: bool, as_json: bool, **arguments: Any) -> int:
     """Restore a model's damaged values, and prove the result.
 
-    With neither --design nor --parity this mends only the structure of the file.
+    --design and --parity may be given together. Given neither, it uses MODEL.parity if that exists. Checksums in and
+    beside the file count too; with no evidence at all, it mends only the structure.
 
     \b
     Example:

@@ -8,6 +8,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,15 @@ def spans(width: int, step: int) -> list[range]:
     """Runs of `step` columns. The last takes the remainder too, which alone could be too few to find rows by."""
     starts = range(0, max(width - step, 0) + 1, step)
     return [range(start, stop) for start, stop in zip(starts, [*starts[1:], width], strict=True)]
+
+
+class _FirstPass(NamedTuple):
+    """What a few syndromes gave."""
+
+    unsolved: Array  # columns
+    rows: Array = _NO_ROWS  # that are wrong throughout
+    in_rows: Array | None = None  # their errors, as (rows, columns)
+    scattered: Array = np.zeros((3, 0), np.int64)  # the row, column and value of other errors
 
 
 class ReedSolomon:
@@ -57,49 +67,55 @@ class ReedSolomon:
         `suspects` are the rows that probably hold all the damage. They only save work, and may be wrong.
         Each syndrome costs a pass over the data, so all of them are computed only for columns that need them.
         """
-        changed = np.zeros(self.data_rows, bool)
         erased = suspects if len(suspects) + SPARE_CHECKS <= self.check_rows else _NO_ROWS
-        left = self._fill(data, checks, erased, changed) if len(erased) else self._correct_few(data, checks, changed)
-        if 2 * len(left) > data.shape[1]:
-            syndromes = self._syndromes(data, checks, self.check_rows)[:, left]
-        else:
-            syndromes = self._syndromes(data[:, left], checks[:, left], self.check_rows, left)
-        for span in spans(len(left), NEIGHBOURHOOD):
-            errors = self._errors(syndromes[:, span.start : span.stop], erased)
-            if errors is None:
-                return None
-            self._subtract(errors, data, left[span.start : span.stop], changed)
-        return np.flatnonzero(changed)
+        first = self._in_rows(data, checks, erased) if len(erased) else self._few(data, checks)
+        rest = self._in_columns(data, checks, first.unsolved, first.rows)
+        if rest is None and len(first.unsolved) < data.shape[1]:  # the other columns may show which rows are damaged
+            first = _FirstPass(np.arange(data.shape[1]))
+            rest = self._in_columns(data, checks, first.unsolved, _NO_ROWS)
+        if rest is None:
+            return None
+        if first.in_rows is not None:
+            unscale = inverses()[self._multipliers[first.rows]][:, np.arange(data.shape[1]) % PERIOD]
+            data[first.rows] = reduced(data[first.rows] - first.in_rows * unscale)
+        errors = np.hstack([first.scattered, rest])
+        rows, columns, values = errors[:, errors[0] < self.data_rows]
+        unscale = inverses()[self._multipliers[rows, columns % PERIOD]]
+        data[rows, columns] = reduced(data[rows, columns] - values * unscale)
+        return np.flatnonzero(np.bincount(np.r_[first.rows, rows]))
 
-    def _fill(self, data: Array, checks: Array, erased: Array, changed: Array) -> Array:
-        """Correct the columns that have errors only in these rows, and return the others."""
+    def _in_rows(self, data: Array, checks: Array, erased: Array) -> _FirstPass:
+        """Solves the columns that have errors only in these rows."""
         count = len(erased)
         syndromes = self._syndromes(data, checks, count + SPARE_CHECKS)
         errors = product(eliminate(self._parity_check[: count + SPARE_CHECKS, erased])[0], syndromes)
-        unexplained = errors[count:].any(axis=0)
-        errors[:, unexplained] = 0
-        unscale = inverses()[self._multipliers[erased]][:, np.arange(data.shape[1]) % PERIOD]
-        data[erased] = reduced(data[erased] - errors[:count] * unscale)
-        changed[erased] = errors[:count].any(axis=1)
-        return np.flatnonzero(unexplained)
+        unsolved = np.flatnonzero(errors[count:].any(axis=0))
+        errors[:, unsolved] = 0
+        is_wrong = errors[:count].any(axis=1) | (len(unsolved) == data.shape[1])  # if none is solved, all stay suspect
+        return _FirstPass(unsolved, erased[is_wrong], errors[:count][is_wrong])
 
-    def _correct_few(self, data: Array, checks: Array, changed: Array) -> Array:
-        """Correct the columns that have only a few errors, and return the others."""
-        count, columns = min(FEW_CHECKS, self.check_rows), np.arange(data.shape[1])
+    def _few(self, data: Array, checks: Array) -> _FirstPass:
+        """Solves the columns that have only a few errors."""
+        count = min(FEW_CHECKS, self.check_rows)
         trial = self._syndromes(data[:, :TRIAL_COLUMNS], checks[:, :TRIAL_COLUMNS], count)
         if count == self.check_rows or self._decode(trial, _NO_ROWS)[0].mean() < 0.5:
-            return columns
+            return _FirstPass(np.arange(data.shape[1]))
         solved, errors = self._decode(self._syndromes(data, checks, count), _NO_ROWS)
-        self._subtract(errors, data, columns, changed)
-        return columns[~solved]
+        return _FirstPass(np.flatnonzero(~solved), scattered=errors)
 
-    def _subtract(self, errors: Array, data: Array, columns: Array, changed: Array) -> None:
-        """The errors were found in these `columns` of `data`, and number them from zero."""
-        rows, places, values = errors[:, errors[0] < self.data_rows]
-        columns = columns[places]
-        unscale = inverses()[self._multipliers[rows, columns % PERIOD]]
-        data[rows, columns] = reduced(data[rows, columns] - values * unscale)
-        changed[rows] = True
+    def _in_columns(self, data: Array, checks: Array, columns: Array, suspects: Array) -> Array | None:
+        """The errors in these columns, from all their syndromes."""
+        if 2 * len(columns) > data.shape[1]:
+            syndromes = self._syndromes(data, checks, self.check_rows)[:, columns]
+        else:
+            syndromes = self._syndromes(data[:, columns], checks[:, columns], self.check_rows, columns)
+        found = []
+        for span in spans(len(columns), NEIGHBOURHOOD):
+            if (errors := self._errors(syndromes[:, span.start : span.stop], suspects)) is None:
+                return None
+            errors[1] = columns[span.start + errors[1]]
+            found.append(errors)
+        return np.hstack(found)
 
     def _syndromes(self, data: Array, checks: Array, count: int, columns: Array | None = None) -> Array:
         """The first `count` of each column. `columns` gives their places, unless they lie side by side."""

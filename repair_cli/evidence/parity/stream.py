@@ -3,7 +3,6 @@
 import io
 import os
 import sys
-from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -30,23 +29,23 @@ class Stream:
     def __init__(self, pieces: Iterable[Piece]) -> None:
         """The pieces are in order, and do not overlap."""
         self._pieces = [piece for piece in pieces if piece.start < piece.stop]
-        self._stops = [piece.stop for piece in self._pieces]
+        self._starts = np.array([piece.start for piece in self._pieces], np.int64)
+        self._stops = np.array([piece.stop for piece in self._pieces], np.int64)
 
     def read(self, run: range) -> bytes:
-        content = bytearray(len(run))
-        self._read_into([(run.start, memoryview(content))])
-        return bytes(content)
+        content = np.zeros((1, len(run)), np.uint8)
+        self._transfer(content, np.zeros(1, int), np.array([run.start]), writing=False)
+        return content.tobytes()
 
     def read_columns(self, rows: int, width: int, columns: range) -> Array:
         """Of the stream as a matrix of 16-bit symbols."""
-        symbols = np.zeros((rows, len(columns) + _ROW_PADDING), "<u2")[:, : len(columns)]
-        self._read_into(_rows(symbols, range(rows), width, columns))
+        symbols, numbers = np.zeros((rows, len(columns) + _ROW_PADDING), "<u2")[:, : len(columns)], np.arange(rows)
+        self._transfer(symbols.view(np.uint8), numbers, 2 * (numbers * width + columns.start), writing=False)
         return symbols
 
-    def write_columns(self, symbols: Array, rows: Iterable[int], width: int, columns: range) -> None:
+    def write_columns(self, symbols: Array, rows: Array, width: int, columns: range) -> None:
         """Just these rows of `symbols`, and only where a piece holds them."""
-        for file, offset, part in self._parts(_rows(symbols, rows, width, columns), "r+"):
-            _write_at(file, offset, part)
+        self._transfer(symbols.view(np.uint8), rows, 2 * (rows * width + columns.start), writing=True)
 
     def copy(self, runs: Iterable[range], target: Path) -> None:
         """To the same places in `target`. Where no piece holds the bytes, it stays as it is."""
@@ -56,27 +55,23 @@ class Stream:
                     for start in range(piece.start, piece.stop, COPY_STEP):
                         _copy(source, piece.offset + start - piece.start, output, range(start, piece.stop)[:COPY_STEP])
 
-    def _read_into(self, runs: Iterable[tuple[int, memoryview]]) -> None:
-        for file, offset, part in self._parts(runs, "r"):
-            if sys.platform == "win32":
-                file.seek(offset)
-                file.readinto(part)
-            else:
-                os.preadv(file.fileno(), [part], offset)
-
-    def _parts(self, runs: Iterable[tuple[int, memoryview]], mode: str) -> Iterator[tuple[io.FileIO, int, memoryview]]:
-        """Each part of these buffers that a file holds, and where. One file is open at a time."""
+    def _transfer(self, buffer: Array, rows: Array, starts: Array, writing: bool) -> None:
+        """Between these rows of `buffer` and the stream, where they lie at `starts`. One file is open at a time."""
+        length, move = buffer.shape[1], _write_at if writing else _read_at
+        firsts = np.searchsorted(self._stops, starts, side="right")
+        lasts = np.searchsorted(self._starts, starts + length)
         with ExitStack() as stack:
-            path = None
-            for start, buffer in runs:
-                for piece in self._within(start, start + len(buffer)):
-                    if piece.path is not path:
+            opened = None
+            for row, start, first, last in zip(*(a.tolist() for a in (rows, starts, firsts, lasts)), strict=True):
+                for begin, end, path, offset in self._pieces[first:last]:
+                    if path is not opened:
                         stack.close()
-                        path, file = piece.path, stack.enter_context(io.FileIO(piece.path, mode))
-                    yield file, piece.offset, buffer[piece.start - start : piece.stop - start]
+                        opened, file = path, stack.enter_context(io.FileIO(path, "r+" if writing else "r"))
+                    skipped = max(begin - start, 0)
+                    move(file, offset + start + skipped - begin, buffer[row, skipped : end - start].data)
 
     def _within(self, start: int, stop: int) -> Iterator[Piece]:
-        for number in range(bisect_right(self._stops, start), len(self._pieces)):
+        for number in range(np.searchsorted(self._stops, start, side="right"), len(self._pieces)):
             piece = self._pieces[number]
             if piece.start >= stop:
                 return
@@ -88,15 +83,22 @@ def whole(path: Path, size: int, offset: int = 0) -> Stream:
     return Stream([Piece(0, size, path, offset)])
 
 
-def _rows(symbols: Array, rows: Iterable[int], width: int, columns: range) -> Iterator[tuple[int, memoryview]]:
-    octets = symbols.view(np.uint8)
-    return ((2 * (int(row) * width + columns.start), octets[row].data) for row in rows)
+def _read_at(file: io.FileIO, offset: int, buffer: memoryview) -> None:
+    if sys.platform == "win32":
+        file.seek(offset)
+        file.readinto(buffer)
+    else:
+        os.preadv(file.fileno(), [buffer], offset)
 
 
 def _write_at(file: io.FileIO, offset: int, content: memoryview) -> None:
-    file.seek(offset)
     while content:
-        content = content[file.write(content) :]
+        if sys.platform == "win32":
+            file.seek(offset)
+            written = file.write(content)
+        else:
+            written = os.pwrite(file.fileno(), content, offset)
+        offset, content = offset + written, content[written:]
 
 
 def _copy(source: io.FileIO, offset: int, output: io.FileIO, run: range) -> None:

@@ -5,6 +5,8 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, listing
 from repair_cli.evidence.parity.blocks import ANCHOR, Scan, block_size_for, scan_files
@@ -66,7 +68,7 @@ def _write_checks(target: Path, manifest: Manifest, paths: list[Path], executor:
     shared = ReedSolomon(geometry.data_rows, geometry.check_rows), data, geometry.width
     with closing(executor.map(_encode, shared, geometry.stripes)) as encoded:
         for columns, symbols in zip(geometry.stripes, encoded, strict=True):
-            checks.write_columns(symbols, range(geometry.check_rows), geometry.width, columns)
+            checks.write_columns(symbols, np.arange(geometry.check_rows), geometry.width, columns)
             progress("protecting", columns.stop, geometry.width)
 
 
