@@ -1,7 +1,8 @@
 """The files below a folder."""
 
+import re
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
+from fnmatch import translate
 from pathlib import Path
 
 from repair_cli.errors import FileError
@@ -12,6 +13,7 @@ _SKIPPED = (
     *(".locks", ".no_exist"),  # the Hugging Face cache marks what a repository lacks with an empty file of that name
     *("__MACOSX", "._*"),  # what macOS keeps of a file's attributes, under that file's name
 )
+_ANY_SKIPPED = re.compile("|".join(map(translate, _SKIPPED)))
 
 
 @dataclass
@@ -23,7 +25,7 @@ class Tree:
 
 def is_skipped(name: str) -> bool:
     """Whether a file or folder of this name is version control or a cache."""
-    return any(fnmatchcase(name, pattern) for pattern in _SKIPPED)
+    return bool(_ANY_SKIPPED.match(name))
 
 
 def tree_of(root: Path) -> Tree:

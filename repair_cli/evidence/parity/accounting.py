@@ -10,6 +10,7 @@ from repair_cli.evidence.parity import edits, shortfall
 from repair_cli.evidence.parity.changes import Change, Comparison, remarks_on, structure_of
 from repair_cli.evidence.parity.edits import Sign
 from repair_cli.evidence.parity.file import ParityFile
+from repair_cli.evidence.parity.line_ends import Conversion, lost_carriage_returns
 from repair_cli.evidence.parity.places import Places
 from repair_cli.evidence.parity.restoring import Restoration
 from repair_cli.evidence.subject import Subject
@@ -172,9 +173,12 @@ class Accountant:
             remarks.append(f"{label} was found under the name {self.places.label(sources.moved[number])}")
         elif number not in self.result.present:
             remarks.append(f"{label} is missing")
-        if number in sources.converted:
-            remarks.append(f"{label}: line ends were converted {sources.converted[number].value}, as in text mode")
-        elif shifts := found[number].shifts:
+        conversion, source, shifts = sources.converted.get(number), found[number].source, found[number].shifts
+        if source and shifts and lost_carriage_returns(source.path, found[number].record.member.size, shifts):
+            conversion = conversion or Conversion.TO_LF
+        if conversion:
+            remarks.append(f"{label}: line ends were converted {conversion.value}, as in text mode")
+        elif shifts:
             remarks.append(f"{label}: bytes were lost, added or repeated at {shifts:,} or more places")
         return remarks
 

@@ -6,7 +6,8 @@ from pathlib import Path
 _SAMPLE = 1 << 22  # bytes at the start of the file
 _CHUNK = 1 << 22
 PAIRED_SHARE = 0.95  # of the LFs that follow a CR after a conversion; the rest allows for other damage
-EXPECTED_PAIRS = 16  # so many CR LF would be in the sample by chance, so that finding none is a sign
+FEWEST_SHIFTS = 8  # fewer single bytes may well be lost in another way
+BYTES_PER_SHIFT = 4  # at most, on average: several losses in one block are seen as one
 
 
 class Conversion(Enum):
@@ -25,9 +26,15 @@ def conversion_of(path: Path, recorded_size: int) -> Conversion | None:
     change = abs(size - recorded_size) * len(sample) / max(size, 1)
     if size > recorded_size:
         return Conversion.TO_CRLF if pairs >= max(PAIRED_SHARE * feeds, change / 2) else None
-    was_text, by_chance = change / 2 <= feeds <= change * 2 and b"\0" not in sample, len(sample) / (1 << 16)
-    was_binary = by_chance >= EXPECTED_PAIRS and feeds and change <= feeds
-    return Conversion.TO_LF if not pairs and (was_text or was_binary) else None
+    was_text = not pairs and b"\0" not in sample and change / 2 <= feeds <= change * 2
+    return Conversion.TO_LF if was_text else None
+
+
+def lost_carriage_returns(path: Path, recorded_size: int, shifts: int) -> bool:
+    """Whether a binary file went from CR LF to LF. Nothing tells which LF had a CR, so each is a lost byte."""
+    lost = recorded_size - path.stat().st_size
+    with open(path, "rb") as file:
+        return FEWEST_SHIFTS <= shifts <= lost <= BYTES_PER_SHIFT * shifts and b"\r\n" not in file.read(_SAMPLE)
 
 
 def undo(conversion: Conversion, path: Path, copy: Path) -> None:

@@ -36,7 +36,7 @@ def find_sources(
     same_size = scan_files([path for path in strays if path.stat().st_size in sizes], block, executor)
     scans = {scan.path: scan for scan in (*present.values(), *same_size)}
     copies = {(scan.size, scan.digest): scan for scan in scans.values()}
-    rivals = _by_likeness([*(present[number].path for number in records if number in present), *strays])
+    rivals = _by_marks([*(present[number].path for number in records if number in present), *strays])
     sources = Sources()
     for number, record in records.items():
         own = present.get(number)
@@ -48,13 +48,17 @@ def find_sources(
         if source and (conversion := conversion_of(source.path, record.member.size)):
             undo(conversion, source.path, copy := new_file())
             undone = scan_files([copy], block, executor)[0]
-            sources.converted[number] = conversion
-            source = min(source, undone, key=lambda scan: abs(scan.size - record.member.size))
+            if _likeness(record, undone) > _likeness(record, source):
+                source, sources.converted[number] = undone, conversion
         sources.placements[number] = unshifted(record, source)
     return sources
 
 
-def _by_likeness(paths: Iterable[Path]) -> Mapping[bytes | int, list[Path]]:
+def _likeness(record: Record, scan: Scan) -> tuple[bool, int, int]:
+    return scan.digest == record.member.digest, votes(record, scan.path), -abs(scan.size - record.member.size)
+
+
+def _by_marks(paths: Iterable[Path]) -> Mapping[bytes | int, list[Path]]:
     """Each file under its last bytes, its size and its first bytes."""
     found = defaultdict[bytes | int, list[Path]](list)
     for path in paths:

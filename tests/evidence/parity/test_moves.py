@@ -69,6 +69,19 @@ def test_line_ends_that_cannot_be_undone_are_named(rng):
     assert report.status == "unrepairable" and "line ends" in " ".join(report.notes) and not Path("fixed").exists()
 
 
+def test_a_binary_file_that_lost_its_carriage_returns(rng):
+    original = protected(rng, 1_000_000)
+    assert "from CR LF to LF" in comes_back(original, np.frombuffer(original.tobytes().replace(b"\r\n", b"\n"), "u1"))
+
+
+def test_lost_bytes_are_not_taken_for_a_conversion(rng):
+    content = rng.bytes(1_200_000).replace(b"\r", b"r")
+    Path("blob").write_bytes(content)
+    repair_cli.protect("blob", "parity")
+    original = np.frombuffer(content, np.uint8)
+    assert "line ends" not in comes_back(original, np.r_[original[:500_000], original[503_000:]])
+
+
 def test_the_lines_of_a_text_get_their_own_ends_back():
     text = b"".join(b"line %d\r\n" % number for number in range(5000))
     Path("text").write_bytes(text)
