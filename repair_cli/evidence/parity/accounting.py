@@ -96,8 +96,8 @@ class Accountant:
             return True
         comparison = self._comparison(number, copy.path)
         copy.fill(comparison.within)
-        if file is None:  # a large file that is no model is not worth a copy
-            return size <= edits.LONGEST_TEXT or self._may_hold_tensors(number)
+        if file is None:  # other bytes have nothing to tell that is worth a copy
+            return edits.is_text(self.places.paths[number]) or self._may_hold_tensors(number)
         return comparison.count(structure_of(file, size)) > 0
 
     def _may_hold_tensors(self, number: int) -> bool:
@@ -128,6 +128,7 @@ class Accountant:
         if came and not account.edited and (not whole or copy.placement.record.member.size == path.stat().st_size):
             account.edited = self._edited_in_place(number, came, comparison, changes if came is file else None)
         if not (came or file) and account.sign == Sign.NONE and self._is_newer_than_parity(path):
+            account.sign = Sign.FAINT if self._was_replaced(number) else Sign.NONE
             account.remarks.append(f"{label} was written after its parity; if that was an edit, a repair undoes it")
         return account
 
@@ -151,9 +152,16 @@ class Accountant:
         source = self.result.copies[number].placement.source
         return number in sources.converted and bool(source and source.digest == self.result.copies[number].digest)
 
+    def _was_replaced(self, number: int) -> bool:
+        """What lies under its name has no block in common with it, and is not just a small file with wrong bytes."""
+        came, found = self.result.as_came[number], self.result.found[number]
+        if not (came.source and came.source.size) or came.sound.any():
+            return False
+        return number in self.result.sources.moved or (came.source.size != came.record.member.size and not found.shifts)
+
     def _is_newer_than_parity(self, path: Path) -> bool:
         by_default = self.subject.request.parity_by_default
-        return by_default and path.stat().st_mtime > self.parity.source.path.stat().st_mtime
+        return by_default and path.stat().st_mtime >= self.parity.source.path.stat().st_mtime
 
     def _of_lost(self, number: int, file: TensorFile | None) -> _Account:
         is_written = self.subject.request.partial and bool(self.result.copies)
@@ -179,7 +187,9 @@ class Accountant:
         if conversion:
             remarks.append(f"{label}: line ends were converted {conversion.value}, as in text mode")
         elif shifts:
-            remarks.append(f"{label}: bytes were lost, added or repeated at {shifts:,} or more places")
+            remarks.append(
+                f"{label}: bytes were lost, added or repeated in at least {shifts:,} place{'s' * (shifts > 1)}"
+            )
         return remarks
 
     def _tensors(self, accounts: Mapping[int, _Account]) -> dict[str, TensorReport]:

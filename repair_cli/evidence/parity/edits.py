@@ -154,6 +154,10 @@ def was_saved_again(present: Path, protected: Path, label: str) -> Sign:
     return Sign.FAINT if 0 < _text_form(protected) <= _text_form(present) else Sign.NONE
 
 
+def is_text(path: Path) -> bool:
+    return _text_form(path) > 0
+
+
 def _text_form(path: Path) -> int:
     """2 for JSON, 1 for other text, and 0 for anything else."""
     with open(path, "rb") as file:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
+from repair_cli.errors import FileError
 from repair_cli.evidence.parity.alignment import Placement, Record, unshifted
 from repair_cli.evidence.parity.blocks import Scan, scan_files
 from repair_cli.evidence.parity.file import ParityFile
@@ -98,8 +99,11 @@ class Restorer:
         for number in result.as_came:
             path = self._places.paths[number]
             if number in result.copies and path in destination.targets:
-                result.copies[number].fill()
-                shutil.copyfile(result.copies[number].path, _reserved(destination, path))
+                copy, staged = result.copies[number], _reserved(destination, path)
+                copy.fill()
+                shutil.copyfile(copy.path, staged)
+                if copy.is_original and self._scanned({number: staged})[number].digest != copy.digest:
+                    raise FileError(f"{path} changed during the repair, or the disk is failing; run the repair again")
             elif not path.exists():
                 destination.targets.pop(path, None)
 

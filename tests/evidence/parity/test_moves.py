@@ -70,7 +70,7 @@ def test_line_ends_that_cannot_be_undone_are_named(rng):
 
 
 def test_a_binary_file_that_lost_its_carriage_returns(rng):
-    original = protected(rng, 1_000_000)
+    original = protected(rng, 4_000_000)
     assert "from CR LF to LF" in comes_back(original, np.frombuffer(original.tobytes().replace(b"\r\n", b"\n"), "u1"))
 
 

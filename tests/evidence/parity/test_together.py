@@ -70,8 +70,8 @@ def test_a_checksum_mends_one_file_so_that_parity_can_restore_another(rng):
     np.savez("m/model.npz", **{f"w{number}": rng.normal(size=100).astype("f4") for number in range(200)})
     Path("m/notes").write_bytes(rng.bytes(4000))
     original = {path: path.read_bytes() for path in Path("m").iterdir()}
-    report = repair_cli.protect("m", "parity")
-    Path("m/notes").write_bytes(original[Path("m/notes")][: -report.longest_run] if report.longest_run < 4000 else b"")
+    longest_run = repair_cli.protect("m", "parity").longest_run
+    Path("m/notes").write_bytes(original[Path("m/notes")][:-longest_run])
     data = bytearray(original[Path("m/model.npz")])
     for values in np.load("m/model.npz").values():
         data[data.index(values.tobytes()) + 41] ^= 4

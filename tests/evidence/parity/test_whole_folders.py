@@ -124,6 +124,11 @@ def test_a_newer_save_is_not_undone_in_place(has_backup, original, rng, refuses)
         refuses("repair m --in-place", "looks like an edit")
 
 
+def test_a_file_in_no_known_format_that_was_saved_anew_is_not_undone(original, rng, refuses):
+    Path("m/text/12:30 é.bin").write_bytes(rng.bytes(3100))
+    refuses("repair m --in-place", "may be an edit")
+
+
 def test_too_much_damage_is_placed_and_partial_restores_the_rest(original, rng):
     shutil.copytree("m", "clean")
     os.rename("m/a.safetensors", "m/moved")
@@ -135,9 +140,9 @@ def test_too_much_damage_is_placed_and_partial_restores_the_rest(original, rng):
     assert (report.status, statuses["b"], statuses["c"]) == ("unrepairable", "unrepairable", "intact")
     assert "m/b.safetensors: up to" in " ".join(report.notes) and contents("m") == damaged
 
+    shutil.copytree("m", "again")
     restored = damaged | {Path("a.safetensors"): original[Path("a.safetensors")]}
     for settings, result in (({"output": "out"}, "out"), ({"in_place": True}, "m")):
-        shutil.copytree("m", "again", dirs_exist_ok=True) if result == "out" else None
         assert repair_cli.repair("m", partial=True, **settings).status == "unrepairable"
         assert contents(result) == restored
 
