@@ -57,7 +57,6 @@ HARM = {
     "config converted": lambda: CONFIG.write_bytes(CONFIG.read_bytes().replace(b"\n", b"\r\n")),
     "folders lost": lambda: [shutil.rmtree(name) for name in ("m/head", "m/text")],
     "empty file lost": lambda: os.remove("m/empty"),
-    "empty file filled": lambda: Path("m/empty").write_bytes(b"\0\1"),
     "index lost": lambda: os.remove("m/model.safetensors.index.json"),
     "second model flipped": lambda: flip("m/head/model.safetensors"),
     "swapped": lambda: swap("m/a.safetensors", "m/b.safetensors"),
@@ -124,9 +123,12 @@ def test_a_newer_save_is_not_undone_in_place(has_backup, original, rng, refuses)
         refuses("repair m --in-place", "looks like an edit")
 
 
-def test_a_file_in_no_known_format_that_was_saved_anew_is_not_undone(original, rng, refuses):
-    Path("m/text/12:30 é.bin").write_bytes(rng.bytes(3100))
+@pytest.mark.parametrize("name", ["m/text/12:30 é.bin", "m/empty"])
+def test_a_file_in_no_known_format_that_was_saved_anew_is_not_undone(name, original, rng, refuses):
+    Path(name).write_bytes(rng.bytes(3100))
     refuses("repair m --in-place", "may be an edit")
+    repair_cli.repair("m", parity="m.parity", in_place=True)
+    assert contents("m") == original
 
 
 def test_too_much_damage_is_placed_and_partial_restores_the_rest(original, rng):
