@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 TOOL := $(BIN)/model-repair
 DATA := sample_data/srbct.safetensors
 
-.PHONY: demo test lint bench soak thresholds paper real frameworks clean
+.PHONY: demo test lint bench soak thresholds paper real detection guesses frameworks clean
 
 demo: $(VENV)/base.stamp
 	@mkdir -p .demo
@@ -29,8 +29,12 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python -m tests.benchmarks.parity
 	$(BIN)/python -m tests.benchmarks.containers
 
-soak thresholds paper real: $(VENV)/dev.stamp
+soak thresholds paper real detection: $(VENV)/dev.stamp
 	$(BIN)/python -m tests.benchmarks.$@
+
+guesses: $(VENV)/dev.stamp
+	$(BIN)/pip install -q onnxruntime
+	$(BIN)/python -m tests.benchmarks.guesses
 
 frameworks: $(VENV)/dev.stamp
 	$(BIN)/pip install -q torch keras scikit-learn onnxruntime

@@ -10,7 +10,8 @@ from repair_cli.core.floats import Array
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 ROUND_NUMBERS = (
-    *(float(f"{digit}e{power}") for digit in range(1, 10) for power in range(2, 39)),
+    *(float(f"{digit}e{power}") for digit in range(1, 10) for power in range(4, 39)),
+    *(1e2, 1e3),
     *(2.0**bits - less for bits in (15, 16, 31, 32, 53, 63, 64) for less in (0, 1)),  # the limits of integers
     *(share * FLOAT32_MAX for share in (1, 0.7, 0.5)),  # JAX's attention uses 0.7
     *(3.4e38, 3.402823e38, 3.40282e38, 65500.0, 65000.0, 1e100, 1e300, 1e308),

@@ -12,6 +12,7 @@ from repair_cli.formats.tensors import Store, Tensor
 FILE_BLOCK = 4096  # bytes
 SHORTEST_HOLE = FILE_BLOCK // 2  # the larger part of a block that two tensors share
 SHORTEST_ROW = 16  # values; a convolution's kernel is too short to count as a row
+LONGEST_KERNEL = FILE_BLOCK // 8  # bytes; eight or more in a row would have had to be pruned, and no others
 ROUND_WIDTH = 64  # values; pruned blocks, and the parts of a fused bias or a flattened model, start on multiples of it
 SPARSEST = 0.6  # the share of zeros elsewhere above which a run could end anywhere; 2:4 pruning leaves 0.5
 STRETCH_CHANCE = 1e-4  # that the zeros beside a run lengthen it by more than the slack
@@ -58,7 +59,9 @@ def find_holes(store: Store, tensor: Tensor, origin: int | None) -> ZeroRuns:
         is_long = np.diff(ends)[:, 0] * tensor.dtype.itemsize >= FILE_BLOCK
         is_pruned_block = (ends % row % ROUND_WIDTH == 0).all(axis=1)
         holes |= ~is_meant & is_long & ~on_rows.any(axis=1) & ~is_pruned_block
-    ambiguous = on_blocks & is_meant if on_blocks.all() else np.zeros_like(holes)
+        if on_blocks.all() and _are_kernels(tensor, row):
+            holes |= is_long & ~_reaches(ends, tensor.size // tensor.shape[0], slack).any(axis=1)
+    ambiguous = on_blocks & ~holes if on_blocks.all() else np.zeros_like(holes)
     return ZeroRuns(*(tuple(range(*pair) for pair in ends[chosen].tolist()) for chosen in (holes, ambiguous)))
 
 
@@ -81,6 +84,11 @@ def _row_length(tensor: Tensor) -> int:
     lengths = [math.prod(tensor.shape[axis:]) for axis in range(len(tensor.shape))]
     rows = [length for length in lengths if 1 < length < tensor.size]
     return min((length for length in rows if length >= SHORTEST_ROW), default=max(rows, default=ROUND_WIDTH))
+
+
+def _are_kernels(tensor: Tensor, row: int) -> bool:
+    """Such rows lie on a file's blocks too often to speak for zeros that start and end inside a filter."""
+    return len(tensor.shape) > 2 and tensor.shape[0] > 1 and row * tensor.dtype.itemsize <= LONGEST_KERNEL
 
 
 def _reaches(ends: Array, period: int, slack: int) -> Array:

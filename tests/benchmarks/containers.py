@@ -1,4 +1,4 @@
-"""`verify` of a large PyTorch file and large GGUF files, beside `openssl dgst -sha256`. An argument gives the MiB."""
+"""`verify` of large safetensors, GGUF and PyTorch files, beside `openssl dgst -sha256`. An argument gives the MiB."""
 
 import struct
 import sys
@@ -8,7 +8,9 @@ from contextlib import chdir
 from pathlib import Path
 
 import gguf
+import ml_dtypes
 import numpy as np
+from safetensors.numpy import save_file
 
 from tests.benchmarks.timing import COMMAND, row, run
 
@@ -20,6 +22,11 @@ TOKENS, MERGES = 128_256, 280_147  # as in Llama 3
 
 def weights():
     return np.random.default_rng(0).normal(0, 0.02, SHAPE).astype("f4")
+
+
+def save_safetensors(path, size, dtype):
+    data = weights().astype(dtype)
+    save_file({f"layers.{number}.weight": data for number in range(size // data.nbytes)}, path)
 
 
 def save_gguf(path, size, kind):
@@ -75,6 +82,9 @@ def main(mebibytes=DEFAULT_MEBIBYTES):
     size, kept = mebibytes << 20, []
     row(f"verify {mebibytes} MiB", "ours", "openssl", "ratio", "our peak")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        for dtype in map(np.dtype, (np.float32, np.float16, ml_dtypes.bfloat16)):
+            save_safetensors("model.safetensors", size, dtype)
+            kept.append(measure(f"safetensors, {dtype}", "model.safetensors"))
         for kind in ("Q8_0", "F16", "BF16"):
             save_gguf("model.gguf", size, gguf.GGMLQuantizationType[kind])
             kept.append(measure(f"GGUF, {kind}", "model.gguf"))
