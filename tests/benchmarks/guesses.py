@@ -28,7 +28,7 @@ RATES = (1e-4, 1e-5)
 FILES, EDGE = 100, 1024  # Magika reads so many bytes from each end of a file
 SPEECH_PACKAGE, SPEECH = "pyannote-audio==4.0.7", "pyannote/audio/sample/sample.wav"
 FRAME, CONTEXT = 512, 64  # samples at 16 kHz
-NO_ANSWER = -1
+SURE = 0.9  # the chance that the clean model gives its answer
 
 
 def file_ends():
@@ -59,18 +59,23 @@ def outputs(path, inputs):
 
 
 def file_types(path, ends):
-    scores = outputs(path, {"bytes": ends})
-    return np.where(np.isfinite(scores).all(axis=1), scores.argmax(axis=1), NO_ANSWER)
+    """(files, types): the chance of each."""
+    return outputs(path, {"bytes": ends})
 
 
-def is_speech(path, frames):
+def speech_or_not(path, frames):
     state = np.zeros((1, 1, 128), np.float32)
     chances = outputs(path, {"input": frames, "h": state, "c": state})
-    return np.where(np.isfinite(chances), chances > 0.5, NO_ANSWER)
+    return np.column_stack([1 - chances, chances])
+
+
+def agrees(chances, clean):
+    return np.isfinite(chances).all(axis=1) & (chances.argmax(axis=1) == clean.argmax(axis=1))
 
 
 def measure(title, path, predict, inputs, runs):
     clean = predict(path, inputs)
+    is_sure = clean.max(axis=1) >= SURE
     with open_checkpoint(path) as model:
         floats = [name for name, tensor in model.tensors.items() if tensor.dtype.kind == "f"]
     for rate in RATES:
@@ -78,19 +83,20 @@ def measure(title, path, predict, inputs, runs):
         for seed in range(runs):
             repair_cli.corrupt(path, "broken.onnx", fraction=rate, in_bytes="flip", tensors=floats, seed=seed)
             report = repair_cli.repair("broken.onnx", "guessed.onnx", guess=True)
-            before.append(np.mean(predict("broken.onnx", inputs) == clean))
-            after.append(np.mean(predict("guessed.onnx", inputs) == clean) if report.written else 0)
-        shares = np.mean(before), np.mean(after), np.median(after), min(after)
-        row(f"{title}, {len(clean)} predictions", f"{rate:g}", *(f"{share:.1%}" for share in shares))
+            before.append(agrees(predict("broken.onnx", inputs), clean))
+            after.append(agrees(predict("guessed.onnx" if report.written else "broken.onnx", inputs), clean))
+        by_run = np.mean(after, axis=1)
+        shares = np.mean(before), by_run.mean(), np.median(by_run), by_run.min(), np.array(after)[:, is_sure].mean()
+        row(f"{title}: {len(clean)} predictions, {is_sure.sum()} sure", f"{rate:g}", *(f"{s:.1%}" for s in shares))
 
 
 def main(runs=DEFAULT_RUNS):
     files = weight_files()
     magika = next(path for path in files if "magika" in path.parts)
     silero = next(path for path in files if path.name == "silero_vad_16k_sequence.onnx")
-    row("model", "bits flipped", "unchanged", "after --guess: mean", "median", "worst")
+    row("model", "bits flipped", "unchanged", "after --guess: mean", "median", "worst", "of the sure ones")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        measure("silero-vad", silero, is_speech, speech_frames(), runs)
+        measure("silero-vad", silero, speech_or_not, speech_frames(), runs)
         measure("Magika", magika, file_types, file_ends(), runs)
 
 

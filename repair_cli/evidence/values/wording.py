@@ -81,7 +81,7 @@ def _strays(found: Scan, strays: Strays, not_finite: str) -> Iterator[str]:
         first = f"{strays.huge.first_value:.3g} at {place(series.position(strays.huge.places[0]))}"
         what = f"a {noun} of {first} is" if huge == 1 else f"{huge:,} {noun}s, the first {first}, are"
         yield f"{what} far beyond the others, as after a flipped exponent bit"
-    if strays.not_finite:
+    if strays.not_finite > 2 * len(strays.garbage):  # either end of garbage may be a NaN
         at = place(series.position(min(_places(strays.nan, strays.plus_inf, strays.minus_inf))))
         yield f"{not_finite}, {'in a block scale ' * series.is_scales}{'first ' * (strays.not_finite > 1)}at {at}"
 
