@@ -11,6 +11,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from repair_cli.core.floats import Array
 from repair_cli.evidence.parity.field import PRIME, eliminate, inverses, logarithms, powers, product, reduced
@@ -154,6 +155,11 @@ class ReedSolomon:
     def _guesses(self, syndromes: Array, column: int, found: list[Array]) -> Iterator[Array]:
         """Rows that may be damaged in this column. `found` grows between one guess and the next."""
         reach = self.check_rows + 16
+        if len(found) == 1 and syndromes.shape[1] >= NEIGHBOURHOOD:
+            # Random sums of all the columns span the same rows as they do. One guess may then solve them all.
+            mixture = np.random.default_rng(0).integers(PRIME, size=(syndromes.shape[1], self.check_rows))
+            if (rows := self._shared_rows(product(syndromes, mixture))) is not None:
+                yield rows
         start = max(min(column, syndromes.shape[1] - reach), 0)
         if (rows := self._shared_rows(syndromes[:, start : start + reach])) is not None:
             yield rows
@@ -183,7 +189,7 @@ class ReedSolomon:
         vanishing = np.ones(1, np.int64)
         for point in self._points[erased]:
             vanishing = reduced(np.convolve(vanishing, [-point, 1]))
-        shifts = np.array([np.roll(np.pad(vanishing, (0, spare - 1)), shift) for shift in range(spare)])
+        shifts = sliding_window_view(np.pad(vanishing, spare - 1), len(syndromes))[::-1]
         filtered = product(shifts, syndromes)
         gain = product(shifts[0], self._parity_check[: len(syndromes)])
 
