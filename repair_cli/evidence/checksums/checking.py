@@ -50,9 +50,8 @@ def check(files: Sequence[SummedFile], subject: Subject) -> list[Check]:
 
 
 def _executor(files: Sequence[SummedFile], subject: Subject) -> Executor:
-    """The workers of a cluster need not see this machine's files."""
     is_small = sum(file.path.stat().st_size for file in files) < PARALLEL_FROM
-    return Executor() if is_small or subject.request.scheduler else subject.executor
+    return Executor() if is_small else subject.threads
 
 
 def _run(_: None, task: Callable[[], object]) -> object:
