@@ -7,11 +7,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from repair_cli.errors import ModelRepairError
-from repair_cli.report import CorruptReport, DesignReport, ProtectReport, Report, Status, TensorReport, TrainReport
+from repair_cli.report import (
+    CorruptReport,
+    DesignReport,
+    HardenReport,
+    ProtectReport,
+    Report,
+    Status,
+    TensorReport,
+    TrainReport,
+)
 
 if TYPE_CHECKING:
     from repair_cli.operations.corrupt import corrupt
     from repair_cli.operations.design import design
+    from repair_cli.operations.harden import harden
     from repair_cli.operations.protect import protect
     from repair_cli.operations.repair import repair
     from repair_cli.operations.train import train
@@ -20,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CorruptReport",
     "DesignReport",
+    "HardenReport",
     "ModelRepairError",
     "ProtectReport",
     "Report",
@@ -28,6 +39,7 @@ __all__ = [
     "TrainReport",
     "corrupt",
     "design",
+    "harden",
     "protect",
     "repair",
     "train",

@@ -62,6 +62,7 @@ class TensorReport:
     status: Status
     file: str = ""  # the path of the file that holds it
     damaged_values: int = 0  # at least this many, where units are unrepaired
+    unchecked_values: int = 0  # in a layer that is otherwise covered
     units: int = 0
     unrepaired_units: int = 0
     stages: Mapping[str, int] = field(default_factory=dict)  # units repaired by each
@@ -134,6 +135,23 @@ class DesignReport:
     samples: int
     tensors: tuple[Repairability, ...]
     data: DataReport | None = None  # None for synthetic data
+    notes: tuple[str, ...] = ()  # on the layers that were found
+
+
+@dataclass(frozen=True, kw_only=True)
+class HardenedLayer:
+    """A change is the rms of that in the layer's outputs, over their rms. Along a chain, changes add up."""
+
+    name: str
+    hardened: bool  # or else copied
+    training_change: float
+    held_out_change: float | None = None
+    held_out_agreement: float | None = None  # the share of samples whose largest output is the same one
+
+
+@dataclass(frozen=True, kw_only=True)
+class HardenReport(DesignReport):
+    layers: tuple[HardenedLayer, ...]
 
 
 @dataclass(frozen=True, kw_only=True)

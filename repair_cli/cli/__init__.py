@@ -9,7 +9,7 @@ from typing import NoReturn, TextIO
 
 import click
 
-from repair_cli.cli import corrupt, design, protect, repair, simulate, train, verify
+from repair_cli.cli import corrupt, design, harden, protect, repair, simulate, train, verify
 from repair_cli.cli.supervisor import SIGNALLED, Stopped, disregard_stop_signals, supervise
 from repair_cli.cli.terminal import plain
 from repair_cli.errors import ModelRepairError
@@ -19,7 +19,7 @@ INTERRUPTED, PIPE_CLOSED = 130, 141
 
 
 @click.group(
-    commands=[module.command for module in (train, corrupt, repair, verify, design, protect, simulate)],
+    commands=[module.command for module in (train, corrupt, repair, verify, design, harden, protect, simulate)],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110},
 )
 @click.version_option(package_name="repair-cli", prog_name="model-repair")

@@ -9,6 +9,7 @@ from repair_cli.cli import reports, shared, terminal
 @click.command("repair")
 @shared.model
 @shared.design
+@shared.inputs
 @shared.parity
 @shared.sha256
 @click.option(
@@ -24,6 +25,7 @@ from repair_cli.cli import reports, shared, terminal
 @shared.ignore
 @shared.jobs
 @shared.scheduler
+@shared.data_options
 @shared.positions
 @shared.as_json
 def command(positions: bool, as_json: bool, **arguments: Any) -> int:

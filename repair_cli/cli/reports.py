@@ -15,6 +15,7 @@ from repair_cli.report import (
     DataReport,
     DesignReport,
     Evidence,
+    HardenReport,
     ProtectReport,
     Report,
     Status,
@@ -212,6 +213,8 @@ def reading(page: Page, data: DataReport) -> None:
 def prospects(page: Page, report: DesignReport) -> None:
     if report.data:
         reading(page, report.data)
+    for note in report.notes:
+        page.line(note)
     rows = [
         (
             tensor.name,
@@ -226,6 +229,24 @@ def prospects(page: Page, report: DesignReport) -> None:
     page.table(("tensor", "repair", "n/p", "survives"), rows)
     for note in dict.fromkeys(tensor.note for tensor in report.tensors if tensor.note):
         page.line(f"{listing((tensor.name for tensor in report.tensors if tensor.note == note), most=3)}: {note}")
+
+
+def hardening(page: Page, report: HardenReport) -> None:
+    prospects(page, report)
+    checked = [layer for layer in report.layers if layer.held_out_change is not None]
+    rows = [
+        (
+            layer.name,
+            "hardened" if layer.hardened else "copied",
+            f"{layer.training_change:.1g}",
+            *([f"{layer.held_out_change:.1%}", f"{layer.held_out_agreement:.1%}"] if layer in checked else []),
+        )
+        for layer in report.layers
+    ]
+    held_out = ("on held-out inputs", "same largest output") if checked else ()
+    page.table(("layer", "", "outputs change on training inputs", *held_out), rows)
+    way_on = "test the hardened model before you use it" if checked else "--check INPUTS measures how much"
+    page.line(f"hardening changes the model's outputs on new inputs; {way_on}", "bold yellow")
 
 
 def training(page: Page, report: TrainReport) -> None:

@@ -11,9 +11,10 @@ FILE = click.Path(allow_dash=True, readable=False)  # the library says what is w
 
 model = click.argument("model", type=FILE)
 design = click.option("--design", type=FILE, help="The model's design, from `train` or `design`.")
+inputs = click.option("--inputs", type=FILE, help="The training inputs, in place of a design. The layers are found.")
 parity = click.option("--parity", type=FILE, help="The model's parity, from `protect`.  [default: MODEL.parity]")
 sha256 = click.option("--sha256", metavar="HEX", help="The SHA-256 that the file should have.")
-init = click.option("--init", type=FILE, help="The initial checkpoint, if it is not where the design says.")
+init = click.option("--init", type=FILE, help="The initial checkpoint, for --inputs or if a design's has moved.")
 ignore = click.option(
     "--ignore", multiple=True, metavar="GLOB", help="Let these tensors hold NaN, Inf or only zeros. Repeatable."
 )
@@ -26,6 +27,12 @@ positions = click.option("--positions", is_flag=True, help="List the first 1,000
 
 ACTIVATION = click.Choice(options.ACTIVATIONS)
 SOLVER = click.Choice(options.SOLVERS)
+
+layers = click.option(
+    "--layer", "layers", multiple=True, metavar="WEIGHT[,BIAS]", help="In forward order.  [default: found]"
+)
+activation = click.option("--activation", type=click.Choice(options.FOLLOWED_ACTIVATIONS), help="Between the layers.")
+layout = click.option("--layout", type=click.Choice(options.LAYOUTS), help="[default: found]")
 
 _DATA_OPTIONS = (
     x_key,

@@ -19,6 +19,7 @@ _BEST_TO_WORST = (0, 3, CANNOT_RUN, 1)  # damage comes last, so that no unreadab
 @click.command("verify")
 @click.argument("models", nargs=-1, required=True, type=shared.FILE, metavar="MODEL...")
 @shared.design
+@shared.inputs
 @shared.parity
 @shared.sha256
 @click.option("--reference", type=shared.FILE, help="A clean copy to compare with.")
@@ -27,6 +28,7 @@ _BEST_TO_WORST = (0, 3, CANNOT_RUN, 1)  # damage comes last, so that no unreadab
 @click.option("--fail-unchecked", is_flag=True, help="Exit 1 unless evidence covers every tensor.")
 @shared.ignore
 @shared.jobs
+@shared.data_options
 @shared.positions
 @shared.as_json
 def command(models: Sequence[str], positions: bool, as_json: bool, **arguments: Any) -> int:

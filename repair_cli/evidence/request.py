@@ -1,10 +1,12 @@
 """What the user asked of `verify` or `repair`."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
-from repair_cli.formats.source import PathLike
+from repair_cli.formats.data import DataOptions
+from repair_cli.formats.source import STREAM, PathLike
+from repair_cli.options import require
 from repair_cli.report import Progress, silent
 
 
@@ -16,6 +18,8 @@ class Request:
     repairs: bool = False
     output: PathLike | None = None  # None when repairing in place
     design: PathLike | None = None
+    inputs: PathLike | None = None
+    reading: DataOptions = field(default_factory=DataOptions)
     parity: PathLike | None = None
     parity_by_default: bool = False  # it was found beside the model, and not asked for
     reference: PathLike | None = None
@@ -30,6 +34,15 @@ class Request:
     jobs: int | None = None
     scheduler: str | None = None
     progress: Progress = silent
+
+    def __post_init__(self) -> None:
+        require(self.design is None or self.inputs is None, "give either --design or --inputs")
+        require(self.inputs or self.reading == DataOptions(), "the options for reading data need --inputs")
+        require(str(self.inputs) != STREAM or str(self.model) != STREAM, "only one file can come from standard input")
+
+    @property
+    def has_design(self) -> bool:
+        return self.design is not None or self.inputs is not None
 
     def ignores(self, name: str) -> bool:
         """Whether this tensor is exempt from what its values alone suggest."""

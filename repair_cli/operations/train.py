@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Unpack
 
 from repair_cli.core.floats import Array
 from repair_cli.errors import operation
@@ -10,7 +11,7 @@ from repair_cli.evidence.design.file import write_design
 from repair_cli.evidence.design.from_training import design_of
 from repair_cli.evidence.design.repairability import of_trained_model
 from repair_cli.formats.atomic import Staging
-from repair_cli.formats.data import DataOptions, read_data
+from repair_cli.formats.data import DataKeywords, DataOptions, read_data
 from repair_cli.formats.output import format_for, save
 from repair_cli.formats.source import STREAM, PathLike
 from repair_cli.options import require
@@ -42,16 +43,8 @@ def train(
     steps: int = 1000,
     batch_size: int = 16,
     learning_rate: float | None = None,
-    x_key: str | None = None,
-    y_key: str | None = None,
-    drop: Sequence[str] = (),
-    transpose: bool = False,
-    header: bool | None = None,
-    row_names: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    input_dtype: str | None = None,
     progress: Progress = silent,
+    **reading: Unpack[DataKeywords],
 ) -> TrainReport:
     """Train on `data`, or on `synthetic` (samples, features) Gaussian data.
 
@@ -75,23 +68,13 @@ def train(
         batch_size=batch_size,
         learning_rate=learning_rate,
     )
-    reading = DataOptions(
-        x_key=x_key,
-        y_key=y_key,
-        drop=drop,
-        transpose=transpose,
-        header=header,
-        row_names=row_names,
-        decimal=decimal,
-        encoding=encoding,
-        input_dtype=input_dtype,
-    )
+    data_options = DataOptions(**reading)
     with Staging([Path(data)] if data else []) as staging:
         for target in (output, design):
             staging.check(target)
             format_for(target)
         inputs, responses, read = (
-            (*gaussian_data(*synthetic, recipe), None) if synthetic else _read(data or "", reading)
+            (*gaussian_data(*synthetic, recipe), None) if synthetic else _read(data or "", data_options)
         )
         objective = Objective.of(loss, responses)
         trained = fit(inputs, objective, recipe, progress)

@@ -1,11 +1,13 @@
 """Judge a model by whatever is at hand: a design, parity, a clean copy, or nothing."""
 
 from collections.abc import Iterable
+from typing import Unpack
 
 from repair_cli.errors import operation
 from repair_cli.evidence.inquiry import inquire
 from repair_cli.evidence.parity.naming import with_default_parity
 from repair_cli.evidence.request import Request, as_globs
+from repair_cli.formats.data import DataKeywords, DataOptions
 from repair_cli.formats.source import STREAM, PathLike
 from repair_cli.options import require
 from repair_cli.report import Progress, Report, silent
@@ -16,6 +18,7 @@ def verify(
     model: PathLike,
     *,
     design: PathLike | None = None,
+    inputs: PathLike | None = None,
     parity: PathLike | None = None,
     sha256: str | None = None,
     reference: PathLike | None = None,
@@ -25,6 +28,7 @@ def verify(
     ignore: Iterable[str] = (),
     jobs: int | None = None,
     progress: Progress = silent,
+    **reading: Unpack[DataKeywords],
 ) -> Report:
     """Report whether `model` is damaged. With `strict`, any bit that differs from the record is damage.
 
@@ -32,11 +36,13 @@ def verify(
     With `fail_unchecked`, a model that would pass is `unchecked` unless evidence covers every tensor.
     Tensors that match a glob in `ignore` are exempt from what their values alone suggest.
     """
-    require(init is None or design is not None, "--init needs --design")
+    require(init is None or design or inputs, "--init needs --design or --inputs")
     require([str(model), str(reference), str(parity)].count(STREAM) < 2, "only one file can come from standard input")
     request = Request(
         model=model,
         design=design,
+        inputs=inputs,
+        reading=DataOptions(**reading),
         parity=parity,
         sha256=sha256,
         reference=reference,

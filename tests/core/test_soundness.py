@@ -56,7 +56,12 @@ def test_check_numbers_catch_every_negated_or_slightly_scaled_unit_even_in_bfloa
 
 @pytest.mark.parametrize(
     "seeds",
-    [range(0, 42), [79, 134, 169, 296, 548, 695, 778, 995], [1467, 1796, 3203, 3798, 4770, 5720, 5800]],
+    [
+        range(0, 42),
+        [79, 134, 169, 296, 548, 695, 778, 995],
+        [1467, 1796, 3203, 3798, 4770, 5720, 5800],
+        [6818, 7092, 7812, 9317, 9527, 11294, 11386, 12330, 13496],
+    ],
     ids=str,
 )
 def test_a_slice_of_the_wrong_designs(seeds):

@@ -23,6 +23,8 @@ class DesignFault(Enum):
     REORDERED_COLUMNS = auto()
     SCALED_COLUMNS = auto()
     ALTERED_COLUMNS = auto()
+    ROUNDED_INPUTS = auto()
+    DAMAGED_START = auto()
 
 
 def units_to_examine(rank: int, width: int) -> int:
@@ -33,6 +35,8 @@ def units_to_examine(rank: int, width: int) -> int:
 def design_fault(changes: Changes, inputs: Array, rank: int, layer_units: int) -> DesignFault | None:
     """What might be wrong with the (n, p) `inputs`, if that would explain the changes as well as damage does."""
     with np.errstate(all="ignore"):  # stored values may be NaN or overflow; those are never plausible
+        if changes.would_add_outliers():
+            return DesignFault.DAMAGED_START
         shared, scattered = changes.in_shared_columns(), changes.are_in_scattered_shared_columns()
         if patterns.values_are_permuted(shared):
             return DesignFault.REORDERED_COLUMNS

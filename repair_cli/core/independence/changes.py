@@ -11,6 +11,8 @@ SHARED = 0.75  # of the units; not all, since a unit that is inactive on a sampl
 WIPED = 2.0**-12  # of the right value: zeros, and the half of all random bytes that read as next to zero
 DRIFT_REACH = 8  # how many times the typical drift a sound value may be off
 CLEAR = 4  # times its noise; a smaller error is next to its own value, and fits any explanation
+WILD = 4  # times the largest sound weight; no initial value is that large
+MANY_SLIGHT = 16  # fewer may be the odd low bit
 SHARP = 64  # an error this many times its noise lies on a power of two by accident once in 20 times
 
 
@@ -19,6 +21,7 @@ class Changes:
     """Each array is (units, p), in float64 or boolean."""
 
     learned: Array  # the restored weights less their initial values
+    restored: Array
     errors: Array  # stored less restored; zero where not `changed`
     stored_noise: Array  # how far rounding and drift can move a stored value
     restored_noise: Array  # and a restored one, which also takes on the rounding of the rest of its unit
@@ -42,7 +45,7 @@ class Changes:
             # and one in the sign or the exponent multiplies by one.
             flipped |= _is_power_of_two(errors, noise) | _is_power_of_two(before / after, noise / np.abs(after))
         learned = after if offset is None else after - offset
-        return cls(learned, errors, stored_noise, restored_noise, changed, wiped, flipped & changed)
+        return cls(learned, after, errors, stored_noise, restored_noise, changed, wiped, flipped & changed)
 
     @property
     def stored(self) -> Array:
@@ -61,6 +64,17 @@ class Changes:
         """Only the columns in which most units have a value changed, and not all of them wiped."""
         shared = (self.changed.mean(axis=0) >= SHARED) & (self.changed & ~self.wiped).any(axis=0)
         return Changes(*(array[:, shared] for array in vars(self).values()))
+
+    def would_add_outliers(self) -> bool:
+        """Whether the repair would put in wilder values than it takes out, as it does from damaged initial weights."""
+        usual = np.abs(np.where(self.changed, 0, self.restored)).max()
+        wild = np.abs(self.restored - self.learned) > WILD * usual
+        return bool((self.changed & ~self.wiped & wild & (np.abs(self.restored + self.errors) <= usual)).any())
+
+    def are_a_tail_of_noise(self) -> bool:
+        """Whether many values change, most of them barely, and not by flipped bits."""
+        slight = self.changed & ~self.wiped & ~self.flipped & (np.abs(self.errors) <= CLEAR * self.noise)
+        return bool(slight.sum() >= MANY_SLIGHT and 2 * slight.sum() > self.changed.sum())
 
     def are_clear_flips(self) -> bool:
         """Whether every change is one bit, by several times its noise: at one step, any value differs by one bit."""

@@ -97,7 +97,8 @@ def columns_follow_the_weights(shared: Changes, learned: Array, rank: int) -> bo
     outside = np.linalg.eigh(learned @ learned.T)[1][:, : units - rank]
     errors, stored = shared.errors[:, asked], shared.stored[:, asked]
     leeway = np.minimum(np.linalg.norm(errors, axis=0), np.linalg.norm(stored, axis=0))
-    left = np.linalg.norm(outside.T @ errors, axis=0) / leeway
+    # The restored values are such a function already, so either of the two will do; the larger has more rounding.
+    left = np.minimum(*(np.linalg.norm(outside.T @ values, axis=0) for values in (errors, stored))) / leeway
     return bool((left < IN_SPAN * math.sqrt(1 - rank / units)).any())
 
 

@@ -6,6 +6,7 @@ other samples use, and mark the same columns in every unit. Damage does neither,
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,10 @@ SIZE_RANGE = 2  # a missing sample may be this many times sparser than the spars
 ACCIDENT = 1e-4  # the most chance that a likelihood ratio takes damage for a sample, or a sample for damage
 SAMPLE_SHARES = (1, 1 / 2, 1 / 4, 1 / 8)  # of the changes; real damage may account for the rest
 APART = 3  # wide noise puts as many errors just beyond OVERSIZED as within it
-OVERLAP = 6  # standard deviations by which two units share more columns than chance gives
+ACCIDENT_ALONE = 2e-3  # the same for each part of a single unit's changes, which have no other unit to compare with
+FLIP_OCTAVES = 3
+OVERLAP = 5  # standard deviations by which two units share more columns than chance gives
+OVERLAPPING_PAIRS = 0.25  # among many units, one pair with a few changes each may share them by accident
 FEW_UNITS = 8  # in a larger layer, a missing sample would have left its mark on a second unit
 
 
@@ -40,33 +44,60 @@ class Usage:
         longest = max(int(_run_lengths(row).max()) for row in used[:: max(len(used) // 64, 1)])
         return cls(counts, _smoothed(counts, len(used)), float(used.mean(axis=1).min()), longest)
 
-    def admits(self, rate: float) -> bool:
-        """Whether some samples could use this share of the columns. Dense ones leave none unused."""
-        return rate * SIZE_RANGE >= self.sparsest and 1 - rate <= SIZE_RANGE * (1 - self.sparsest)
+    def admits(self, hit: Array, visible: Array) -> bool:
+        """Whether some samples could use this many of the visible columns. Dense ones leave none unused."""
+        hits, columns = (hit & visible).sum(), visible.sum()
+        enough = hits > 0 and (hits + 1) * SIZE_RANGE >= self.sparsest * columns
+        return bool(enough and columns - hits <= SIZE_RANGE * (1 - self.sparsest) * columns)
 
 
 def fall_like_samples(changes: Changes, inputs: Array, layer_units: int) -> bool:
     """Whether missing rows of the (n, p) `inputs` would explain where the changes are."""
     usage = Usage.of(inputs)
-    hits = changes.changed & ~(changes.wiped | changes.flipped | changes.larger_than(OVERSIZED))
-    hits[2 * changes.flipped.sum(axis=1) > changes.changed.sum(axis=1)] = False  # the rest are flips too small to tell
+    hits = changes.changed & ~(changes.wiped | changes.larger_than(OVERSIZED) | _flipped_units(changes)[:, None])
+    alone = len(hits) == 1 and layer_units <= FEW_UNITS
     sample_like = []
-    for changed, hit in zip(changes.changed, hits, strict=True):
+    for changed, hit, errors in zip(changes.changed, hits, changes.errors, strict=True):
         # Where plain damage struck, nothing shows whether a sample did too.
         visible = (hit | ~changed) & (_run_lengths(changed) <= LONG_RUN * usage.longest)
-        if (hit & visible).sum() < 2 or not usage.admits(hit[visible].mean()):
+        if not usage.admits(hit, visible):
             continue
-        # An unused column's weight is zero, which most flipped bits hardly change: that is no sign of a sample.
-        ratios = [_log_likelihood_ratio(usage, hit, visible & (usage.counts > 0), share) for share in SAMPLE_SHARES]
-        if max(ratios) > math.log(len(hits) / ACCIDENT):
+        if _favours_used_columns(usage, hit, visible, ACCIDENT / len(hits)):
+            return True
+        if alone and any(_favours_used_columns(usage, *part, ACCIDENT_ALONE) for part in _parts(errors, hit, visible)):
             return True
         if _log_likelihood_ratio(usage, hit, visible, 1) > math.log(ACCIDENT):
             sample_like.append((hit, visible))
-    if len(hits) == 1 and layer_units <= FEW_UNITS:
+    if alone:
         # Nothing speaks for a sample, and nothing against. The doubt goes to a model that may be clean.
         return bool(sample_like) and _stand_apart(hits, changes)
-    pairs = itertools.pairwise(sample_like)
-    return any(_overlap(one, other, seen & also_seen) > OVERLAP for (one, seen), (other, also_seen) in pairs)
+    overlaps = [_overlap(one, other, seen & too) for (one, seen), (other, too) in itertools.pairwise(sample_like)]
+    return bool(overlaps) and bool(np.mean(np.array(overlaps) > OVERLAP) >= OVERLAPPING_PAIRS)
+
+
+def _flipped_units(changes: Changes) -> Array:
+    """(units,): those whose changes are mostly flipped bits. The rest of them are flips too small to tell.
+
+    Flips spread over many octaves. A sample of zeros and ones leaves equal errors, which may be a power of two.
+    """
+    octaves = np.where(changes.errors != 0, np.log2(np.abs(changes.errors)), np.nan)
+    spread = np.fmax.reduce(octaves, axis=1) - np.fmin.reduce(octaves, axis=1)
+    few = changes.changed.sum(axis=1) < FLIP_OCTAVES
+    return (2 * changes.flipped.sum(axis=1) > changes.changed.sum(axis=1)) & (few | (spread > FLIP_OCTAVES))
+
+
+def _parts(errors: Array, hit: Array, visible: Array) -> Iterator[tuple[Array, Array]]:
+    """The hits of each sign, and the smaller and larger of those: beneath damage, a sample's stand out in one."""
+    for side in (hit & (errors > 0), hit & (errors < 0)):
+        small = np.abs(errors) <= np.median(np.abs(errors[side])) if side.any() else side
+        for part in (side, side & small, side & ~small):
+            yield part, visible & (part | ~hit)
+
+
+def _favours_used_columns(usage: Usage, hit: Array, visible: Array, accident: float) -> bool:
+    # An unused column's weight is zero, which most flipped bits hardly change: that is no sign of a sample.
+    seen = visible & (usage.counts > 0)
+    return max(_log_likelihood_ratio(usage, hit, seen, share) for share in SAMPLE_SHARES) > -math.log(accident)
 
 
 def _stand_apart(hits: Array, changes: Changes) -> bool:
@@ -103,12 +134,13 @@ def _overlap(one: Array, other: Array, visible: Array) -> float:
 
 
 def _differs_from_background(inputs: Array) -> Array:
-    """A column's background is zero, unless most samples share another value, as normalised images do."""
+    """A column's background is the value that most samples share: zero, or its image under a normalisation."""
     fingerprints = inputs @ np.cos(np.arange(inputs.shape[1]))
     rows = inputs[np.sort(np.unique(fingerprints, return_index=True)[1])]  # a repeated row is no background
     middle = np.partition(rows, len(rows) // 2, axis=0)[len(rows) // 2]
     common = (rows == middle).sum(axis=0) >= max(len(rows) / 2, 2)
-    return rows != np.where(common, middle, 0)
+    usual = np.sort(middle[common])[common.sum() // 2] if common.any() else 0  # for columns that most samples use
+    return rows != np.where(common, middle, usual)
 
 
 def _smoothed(counts: Array, samples: int) -> Array:

@@ -29,10 +29,9 @@ class Solver:
     costly: tuple[Stage, ...]  # run on a few units at a time, so that a hopeless layer is soon known
 
 
+_FAST = (Stage("fast", fast.from_bulk), Stage("fast", fast.from_smallest))
 SOLVERS = {
-    "auto": Solver(
-        cheap=(Stage("fast", fast.from_bulk), Stage("fast", fast.from_smallest)),
-        costly=(Stage("propagation", propagation.solve), Stage("highs", highs.solve)),
-    ),
+    "auto": Solver(cheap=_FAST, costly=(Stage("propagation", propagation.solve), Stage("highs", highs.solve))),
+    "fast": Solver(cheap=_FAST, costly=()),  # not offered to users: it tries many hypotheses about a layer quickly
     "highs": Solver(cheap=(), costly=(Stage("highs", highs.solve, must_find_fit=True),)),
 }

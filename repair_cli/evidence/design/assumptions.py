@@ -10,12 +10,21 @@ from repair_cli.evidence.design.decoding import DecodedLayer
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.tensors import Store
 
+FEW_UNITS = 2
+
 
 def fault_in_design(decoded: DecodedLayer, inputs: Array) -> DesignFault | None:
     """A mistake in the (samples, width) `inputs` that would explain the changes as well as damage does."""
     if decoded.changes is None:
         return None
+    if not decoded.plan.approximate and decoded.changes.are_a_tail_of_noise():
+        return DesignFault.ROUNDED_INPUTS
     return design_fault(decoded.changes, inputs, decoded.plan.code.space.rank, decoded.plan.view.units)
+
+
+def may_hide_a_sample(decoded: DecodedLayer, inputs: Array) -> bool:
+    """Under real damage, a missing sparse sample shows for certain only by what it leaves alike in several units."""
+    return decoded.changes is not None and decoded.plan.view.units <= FEW_UNITS and bool((inputs == 0).mean() > 0.5)
 
 
 def is_only_rounding(decoded: DecodedLayer) -> bool:
@@ -37,7 +46,7 @@ def may_be_shifted(context: RepairContext, decoded: DecodedLayer) -> bool:
         return False
     if view.layout == "in-out":  # units are columns: past the shift, each holds another's values
         return decoded.head_replaced
-    return wrong_by % (view.width * view.tensor.dtype.itemsize) == 0 and not view.tensor.missing
+    return wrong_by % (view.inputs * view.tensor.dtype.itemsize) == 0 and not view.tensor.missing
 
 
 def _length_error(model: Store, name: str) -> int:

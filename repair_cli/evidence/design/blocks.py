@@ -7,6 +7,7 @@ import numpy as np
 
 from repair_cli.core.decode import Outcome, State, Units, decode
 from repair_cli.core.floats import Array, cast, largest, rms, widen
+from repair_cli.core.loose import loose_fit, replace_outliers
 from repair_cli.evidence.design.bias import spare_doubtful_biases, with_bias
 from repair_cli.evidence.design.summary import Summary
 from repair_cli.evidence.design.survey import Plan
@@ -42,7 +43,10 @@ def decode_block(shared: tuple[Plan, Array | None], block: StoredBlock) -> Decod
     """`shared` is the plan and, if the next layer needs this one's outputs, its (samples, width) inputs."""
     plan, inputs = shared
     units = _as_codewords(plan, block)
-    outcome, bias_errors = decode(plan.decoder, units), np.zeros(1)
+    outcome, bias_errors = (
+        decode(plan.decoder, units) if plan.loose_spread is None else _guess(plan, units),
+        np.zeros(1),
+    )
     if plan.approximate and plan.with_bias:
         outcome, bias_errors = spare_doubtful_biases(plan.decoder.codes[-1].space, units.weights, outcome)
 
@@ -66,6 +70,12 @@ def decode_block(shared: tuple[Plan, Array | None], block: StoredBlock) -> Decod
         # More values than the rank are what it takes to tell one codeword from another.
         head_replaced=bool(damaged[:, : plan.code.space.rank + 1].all(axis=1).any()),
     )
+
+
+def _guess(plan: Plan, units: Units) -> Outcome:
+    assert plan.loose_spread is not None
+    found = loose_fit(plan.code.space, units, plan.decoder.solver)
+    return replace_outliers(found, plan.loose_spread, plan.view.width)
 
 
 def _as_codewords(plan: Plan, block: StoredBlock) -> Units:
@@ -124,6 +134,7 @@ def _with_accuracy(summary: Summary, plan: Plan, units: Units, outcome: Outcome)
         summary,
         explained_units=explained,
         drift=float(drift.max()),
+        largest=float(largest(weights).max()),
         tolerance=float(np.max(tolerance.promise(drift) * (largest(weights) + tolerance.tiny))),
         squared_error=float(np.sum((drift * rms(weights)[:, 0]) ** 2)) if plan.approximate else 0.0,
     )

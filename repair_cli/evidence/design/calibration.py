@@ -19,28 +19,29 @@ from repair_cli.evidence.design.repairability import of_layer
 from repair_cli.evidence.design.results import Declined, LayerResult
 from repair_cli.evidence.design.view import View, read_bias
 from repair_cli.formats.checkpoint import Checkpoint
+from repair_cli.formats.tensors import Store
 from repair_cli.parallel import executor_for
 from repair_cli.report import Progress, Repairability
 
 # The share of a clean approximate layer's values that may be taken for damage, as it only lies near its row space.
 # An exact layer may have none.
 MOST_FALSE_ALARMS = 0.01
+NO_LAYER = "in no layer whose inputs are known; its digest will reveal any later damage"
 
 
 def calibrate(
-    design: Design, clean: Checkpoint, initial: Checkpoint | None, progress: Progress
+    design: Design, clean: Store, label: str, initial: Checkpoint | None, progress: Progress
 ) -> tuple[Design, tuple[Repairability, ...]]:
     """Run the repair loop on the clean model: a layer is repairable if every unit comes out intact."""
     layers, checks = [], {}
     found: dict[str, Repairability] = {}
-    clean.require_whole()
     lenient = tuple(replace(layer, drift_limit=WORST_UNIT * FLOAT32_DRIFT) for layer in design.layers)
     with executor_for(None) as executor:
         context = RepairContext(
             model=clean,
             design=replace(design, layers=lenient),
             open_initial=lambda: initial,
-            label=clean.label,
+            label=label,
             trusted=True,
             executor=executor,
             progress=progress,
@@ -54,8 +55,7 @@ def calibrate(
             if layer.fit != "none" and result.view:
                 checks[layer.weight] = _check_numbers(clean, layer, result.view)
     fingerprints = {name: Fingerprint.of(clean, name) for name in clean.tensors}
-    clean.require_whole()  # an unreadable chunk shows only once it is read
-    found |= _without_row_space(fingerprints, initial, found)
+    found |= _without_row_space(fingerprints, context.initial, found)
     return replace(design, layers=tuple(layers), fingerprints=fingerprints, checks=checks), tuple(found.values())
 
 
@@ -69,6 +69,7 @@ def _as_measured(result: LayerResult) -> Layer:
                 layer,
                 fit="approximate" if plan.approximate else "exact",
                 bias_in_row_space=plan.with_bias,
+                left_out=plan.view.left_out,
                 drift_limit=limit_to_record(summary.drift, plan.code.tolerance.dtype),
             )
     return replace(layer, fit="none", bias_in_row_space=False, drift_limit=None)
@@ -85,7 +86,9 @@ def _of_weights(context: RepairContext, result: LayerResult, measured: Layer) ->
         note = note or why_design_does_not_fit(context, result.layer, result.views, features)
     elif measured.fit == "approximate" and summary:
         note = f"restored values will be off by about {summary.error_estimate:.1g}"
-    space = RowSpace.of(features.final)
+    if measured.left_out:
+        note = "; ".join(filter(None, [note, explanations.of_left_out(view.units * len(measured.left_out), 0)]))
+    space = RowSpace.of(features.without(measured.left_out).final)
     return of_layer(
         measured.weight, space, repair=str(measured.fit), units=view.units, dtype=view.tensor.dtype, note=note
     )
@@ -98,7 +101,7 @@ def _of_bias(name: str, measured: Layer, weights: Repairability) -> Repairabilit
 
 
 def _without_row_space(
-    fingerprints: Mapping[str, Fingerprint], initial: Checkpoint | None, in_layers: Mapping[str, Repairability]
+    fingerprints: Mapping[str, Fingerprint], initial: Store | None, in_layers: Mapping[str, Repairability]
 ) -> dict[str, Repairability]:
     """The tensors that training never changed, and those that only a digest covers."""
     found = {}
@@ -106,11 +109,11 @@ def _without_row_space(
         if initial and name in initial.tensors and not initial.loss(name) and Fingerprint.of(initial, name) == record:
             found[name] = Repairability(name=name, repair="exact", capacity=1.0, note="frozen: comes back from --init")
         elif name not in in_layers:
-            found[name] = Repairability(name=name, repair="none", note="in no --layer; its digest shows damage")
+            found[name] = Repairability(name=name, repair="none", note=NO_LAYER)
     return found
 
 
-def _check_numbers(clean: Checkpoint, layer: Layer, view: View) -> Array:
+def _check_numbers(clean: Store, layer: Layer, view: View) -> Array:
     """(units, 2)"""
     bias = read_bias(clean, layer) if layer.bias_in_row_space else None
     numbers = []

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from repair_cli.evidence.design.file import Design, Fingerprint, Layer
+from repair_cli.evidence.design.prefixes import aligned
 from repair_cli.formats.tensors import Store, WritableStore
 from repair_cli.parallel import Executor
 from repair_cli.report import Progress, silent
@@ -26,7 +27,8 @@ class RepairContext:
 
     @cached_property
     def initial(self) -> Store | None:
-        return self.open_initial()
+        initial = self.open_initial()
+        return initial and aligned(initial, self.model.tensors)
 
     def initial_of(self, layer: Layer) -> Store | None:
         return None if layer.start == "zero" else self.initial

@@ -41,7 +41,7 @@ def decode_layer(context: RepairContext, layer: Layer, plan: Plan, inputs: Array
     view, sink = plan.view, context.sink_for(layer.weight)
     stored_bias = read_bias(context.model, layer)
     bias = None if stored_bias is None else stored_bias.copy()
-    sample = _ChangeSample(plan, wanted=layer.weight not in context.design.checks)
+    sample = _ChangeSample(plan, wanted=layer.weight not in context.design.checks and plan.loose_spread is None)
     summary, sums, changed_spans, head_replaced = Summary(), [], [], False
 
     with closing(_decoded_blocks(context, plan, inputs, _stored_blocks(context, layer, plan, stored_bias))) as blocks:

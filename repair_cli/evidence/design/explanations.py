@@ -8,7 +8,9 @@ from repair_cli.core.misfit import Misfit
 from repair_cli.core.rowspace import RowSpace
 
 PROTECT = "`model-repair protect` guards such a tensor, if run while it is clean"
-_NO_REDUNDANCY = f"no redundancy: its training inputs span all of its weights (n >= p); {PROTECT}"
+_NO_REDUNDANCY = (
+    f"no redundancy: its training inputs span all of its weights (n >= p), so leave it out of the design; {PROTECT}"
+)
 _UNCHECKABLE = f"some input varies as no others do, so nothing can check its weight (leverage 1); {PROTECT}"
 CONVOLUTION = f"a convolution sees many patches of each sample, which leaves it no redundancy; {PROTECT}"
 TOO_MUCH_MISSING = "too much of it is missing to try"
@@ -39,6 +41,8 @@ _OF_FAULT = {
     DesignFault.REORDERED_COLUMNS: f"some columns of the inputs seem to be in another order; {_AS_TRAINED}",
     DesignFault.SCALED_COLUMNS: f"some columns of the inputs seem to be on another scale; {_AS_TRAINED}",
     DesignFault.ALTERED_COLUMNS: f"some columns of the inputs seem to hold other values; {_AS_TRAINED}",
+    DesignFault.ROUNDED_INPUTS: f"the inputs seem to have been rounded; {_AS_TRAINED}",
+    DesignFault.DAMAGED_START: "the initial weights seem damaged, and not the model; give --init a sound copy",
 }
 _OF_MISFIT = {
     Misfit.STANDARDISED_INPUTS: f"it fits the inputs once each column is standardised (StandardScaler); {_AS_TRAINED}",
@@ -68,6 +72,8 @@ _OF_MISFIT = {
         "and that --init is its base. If so, the damage is past the limit, or Adam left no trace of them"
     ),
 }
+FEW_UNITS = "this holds only if the inputs lack no sample, which so few units cannot show; check their number"
+LOOSE = "a guess: it lies only loosely near its row space, so just the values far outside its spread were replaced"
 BETWEEN_LAYERS = (
     "it does not fit the outputs of the layer before; check --activation, and that nothing else, "
     "such as dropout or normalisation, lies between the two"
@@ -80,6 +86,15 @@ def of_fault(fault: DesignFault) -> str:
 
 def as_guess(fault: DesignFault) -> str:
     return f"a guess, since {_OF_FAULT[fault]}"
+
+
+def with_guess(reason: str) -> str:
+    return f"{reason}. Some values lie far outside the spread of the rest, and repair --guess replaces those"
+
+
+def of_left_out(values: int, suspect: int) -> str:
+    note = f"{values:,} weights on rare inputs are unchecked, since too few others can check them (leverage 1)"
+    return f"{note}; {suspect:,} of those look damaged, and were left as they are" if suspect else note
 
 
 def of_misfit(misfit: Misfit) -> str:

@@ -1,10 +1,11 @@
 """What a layer passes on to the next."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from repair_cli.core.floats import Array
+from repair_cli.core.floats import Array, widen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +18,24 @@ class Features:
     inherited: float = 0.0  # the rounding step of earlier layers that may not be bit for bit the originals
     by_descent: bool = False  # the layer before lies in or near its row space
     approximate: bool = False  # an earlier layer is
+
+    @classmethod
+    def of_own_inputs(cls, inputs: Array) -> "Features":
+        """They were recorded after training, and may have moved during it as another layer's outputs do."""
+        return cls(final=widen(inputs), hidden=True)
+
+    @property
+    def ones(self) -> Array:
+        """The input of a bias."""
+        return np.ones(len(self.final))
+
+    def through(self, function: Callable[[Array], Array]) -> "Features":
+        return replace(
+            self, final=function(self.final), initial=None if self.initial is None else function(self.initial)
+        )
+
+    def without(self, columns: Sequence[int]) -> "Features":
+        return self.through(lambda values: np.delete(values, list(columns), axis=1))
 
     @property
     def moved(self) -> bool:

@@ -1,6 +1,7 @@
 """The design file. Its format is described in docs/data.md."""
 
 import hashlib
+import itertools
 import json
 from collections.abc import Mapping
 from contextlib import closing
@@ -15,12 +16,16 @@ from repair_cli.formats.containers import open_file
 from repair_cli.formats.data import read_whole
 from repair_cli.formats.output import save
 from repair_cli.formats.source import PathLike, located
-from repair_cli.formats.tensors import MemoryStore, Store
+from repair_cli.formats.tensors import MemoryStore, Store, Tensor
+from repair_cli.options import ACTIVATIONS
 
 FORMAT = "model-repair design"
-DENSE_VERSION, SPARSE_VERSION = "1", "2"  # a design takes the lowest that holds it, so that older releases read it
+VERSIONS = ("1", "2")  # a design takes the lowest that holds it, so that older releases read it
+OWN_INPUTS = "own."  # before the number of a layer's own inputs, in the names of their arrays
+_ADDED_IN_VERSION_2 = {"source": "before", "scaler": None, "activation": None, "left_out": ()}  # to a layer
 
 Fit = Literal["exact", "approximate", "frozen", "none"]
+InputSource = Literal["before", "inputs", "own"]  # the layer before, the design's inputs, or its own
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,10 @@ class Layer:
     fit: Fit | None = None
     bias_in_row_space: bool | None = None
     drift_limit: float | None = None
+    source: InputSource = "before"  # a first layer has none before it, and reads the design's inputs
+    scaler: str | None = None  # that its inputs went through, from `core.scalers`
+    activation: str | None = None  # on its outputs, if not the design's
+    left_out: tuple[int, ...] = ()  # columns that nothing can check, and that the check numbers pass over
 
     @property
     def is_staged(self) -> bool:
@@ -60,8 +69,8 @@ class Fingerprint:
 
 @dataclass(frozen=True)
 class Design:
-    inputs: Array  # (samples, features)
-    layers: tuple[Layer, ...]
+    inputs: Array  # (samples, features); empty if there are only `own_inputs`
+    layers: tuple[Layer, ...]  # none, if they are to be found in the model at hand
     activation: str | None = None
     centred: bool = False
     seed: int | None = None
@@ -69,13 +78,31 @@ class Design:
     init_digest: str | None = None
     fingerprints: Mapping[str, Fingerprint] = field(default_factory=dict)
     checks: Mapping[str, Array] = field(default_factory=dict)  # (units, 2) for each weight tensor
+    own_inputs: Mapping[str, Array] = field(default_factory=dict)  # (rows, ...) for some weight tensors
+
+    def chains(self) -> list[tuple[Layer, ...]]:
+        """The runs of layers in which each reads the outputs of the one before."""
+        starts = [depth for depth, layer in enumerate(self.layers) if not depth or layer.source != "before"]
+        return [self.layers[start:stop] for start, stop in itertools.pairwise([*starts, len(self.layers)])]
+
+    def own_inputs_of(self, weight: Tensor) -> Array:
+        """(rows, width). A layer that saw (batch, tokens, width) saw each token as a sample."""
+        inputs = self.own_inputs[weight.name]
+        by_token = len(weight.shape) == 2 and inputs.shape[-1] in weight.shape
+        return inputs.reshape(-1, inputs.shape[-1]) if by_token else inputs.reshape(len(inputs), -1)
 
 
 def write_design(staging: Staging, target: PathLike, design: Design) -> None:
-    structure = {key: value for key, value in vars(design).items() if key not in ("inputs", "checks")}
-    text = json.dumps(structure, default=asdict, allow_nan=False)
+    structure = {key: value for key, value in vars(design).items() if key not in ("inputs", "checks", "own_inputs")}
+    structure["layers"] = [_without_defaults(layer) for layer in design.layers]
     arrays = pack(design.inputs)
-    version = DENSE_VERSION if DENSE in arrays else SPARSE_VERSION
+    for position, inputs in enumerate(design.own_inputs.values()):
+        rows = pack(inputs.reshape(len(inputs), -1))
+        arrays |= {f"{OWN_INPUTS}{position}.{name}": values for name, values in rows.items()}
+    if design.own_inputs:
+        structure["own_inputs"] = [[name, inputs.shape] for name, inputs in design.own_inputs.items()]
+    text = json.dumps(structure, default=asdict, allow_nan=False)
+    version = VERSIONS[0] if DENSE in arrays and _fits_version_1(design) else VERSIONS[1]
     for position, layer in enumerate(design.layers):
         if layer.weight in design.checks:
             arrays[f"checks.{position}"] = design.checks[layer.weight]
@@ -83,14 +110,24 @@ def write_design(staging: Staging, target: PathLike, design: Design) -> None:
     save(staging, target, arrays, metadata)
 
 
+def _without_defaults(layer: Layer) -> dict[str, object]:
+    """What version 1 lacks is written only where it says something."""
+    return {key: value for key, value in vars(layer).items() if _ADDED_IN_VERSION_2.get(key, ...) != value}
+
+
+def _fits_version_1(design: Design) -> bool:
+    plain = all(_ADDED_IN_VERSION_2.keys().isdisjoint(_without_defaults(layer)) for layer in design.layers)
+    return bool(design.layers) and plain and not design.own_inputs and design.activation in (None, *ACTIVATIONS)
+
+
 def read_design(path: PathLike) -> Design:
     with located(path) as source, closing(open_file(source.path, source.label)) as file:
         label, metadata = source.label, file.metadata
         if metadata.get("format") != FORMAT:
             raise FileError(f"{label} is not a design file; make one with `model-repair design` or `train`")
-        if (version := metadata.get("version")) not in (DENSE_VERSION, SPARSE_VERSION):
+        if (version := metadata.get("version")) not in VERSIONS:
             raise FileError(
-                f"{label} has design format version {version}, and this release reads up to {SPARSE_VERSION}; "
+                f"{label} has design format version {version}, and this release reads up to {VERSIONS[-1]}; "
                 "upgrade to a newer model-repair"
             )
         arrays = {name: read_whole(file, name, label) for name in file.tensors}
@@ -99,17 +136,27 @@ def read_design(path: PathLike) -> Design:
         raise damaged
     try:
         structure = json.loads(metadata["structure"])
-        layers = tuple(Layer(**layer) for layer in structure.pop("layers"))
+        layers = tuple(
+            Layer(**layer | {"left_out": tuple(layer.get("left_out", ()))}) for layer in structure.pop("layers")
+        )
+        own = enumerate(structure.pop("own_inputs", ()))
         prints = structure.pop("fingerprints").items()
         return Design(
             unpack(arrays, label),
             layers,
             fingerprints={name: Fingerprint(p["dtype"], tuple(p["shape"]), p["sha256"]) for name, p in prints},
             checks={layer.weight: arrays[f"checks.{i}"] for i, layer in enumerate(layers) if f"checks.{i}" in arrays},
+            own_inputs={
+                name: unpack(_under(f"{OWN_INPUTS}{i}.", arrays), label).reshape(shape) for i, (name, shape) in own
+            },
             **structure,
         )
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise damaged from error
+
+
+def _under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
 
 
 def combined_digest(store: Store, names: list[str], preface: str = "") -> str:

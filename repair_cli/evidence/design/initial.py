@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from repair_cli.core.seeded_weights import seeded_weights
-from repair_cli.errors import MismatchError
+from repair_cli.errors import MismatchError, listing
 from repair_cli.evidence.design.file import Design, Layer, combined_digest
-from repair_cli.evidence.design.view import chain
+from repair_cli.evidence.design.prefixes import aligned
+from repair_cli.evidence.design.view import views_of_chains
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.source import PathLike
 from repair_cli.formats.tensors import MemoryStore, Store
@@ -39,7 +40,9 @@ def redraw(design: Design) -> Store | None:
 
 
 def initial_digest(initial: Store, layers: Sequence[Layer]) -> str:
-    names = [name for layer in layers for name in layer.names]
+    """Of all its tensors, while the layers are yet to be found."""
+    names = [name for layer in layers for name in layer.names] or sorted(initial.tensors)
+    initial = aligned(initial, names)
     return combined_digest(initial, [name for name in names if name in initial.tensors])
 
 
@@ -47,18 +50,24 @@ def with_initial_weights(design: Design, initial: Checkpoint, clean: Checkpoint 
     """The design, to be written at `output`, with a reference to the checkpoint that training began with."""
     require(not initial.source.piped, "--init needs a file, since the design refers to it by its path")
     initial.require_whole()
+    names = [name for layer in design.layers for name in layer.names]
+    start = aligned(initial, clean.tensors if clean else names)
     if clean is None:
-        chain(initial, design.layers, design.inputs.shape[1], initial.label)
+        views_of_chains(start, design, initial.label)
+    else:
+        _require_same_model(start, initial.label, clean, names)
     # A new head on a pretrained model is not in the initial checkpoint, and may have started at zero.
-    layers = tuple(
-        replace(layer, start="file") if layer.weight in initial.tensors else layer for layer in design.layers
-    )
-    for name in (name for layer in layers for name in layer.names if name in initial.tensors):
-        if clean and name in clean.tensors and clean.tensors[name].shape != initial.tensors[name].shape:
-            raise MismatchError(
-                f"{name} has another shape in {initial.label}; give the checkpoint that training began with"
-            )
+    layers = tuple(replace(layer, start="file") if layer.weight in start.tensors else layer for layer in design.layers)
     # Folders are resolved but the file is not: in a cache it is a link to a nameless blob.
     source = initial.source.path
     path = os.path.relpath(Path(os.path.realpath(source.parent), source.name), os.path.realpath(Path(output).parent))
     return replace(design, layers=layers, init_path=Path(path).as_posix(), init_digest=initial_digest(initial, layers))
+
+
+def _require_same_model(start: Store, label: str, clean: Store, names: Sequence[str]) -> None:
+    way_out = "give the checkpoint that training began with"
+    if start.tensors.keys().isdisjoint(clean.tensors):
+        raise MismatchError(f"{label} has no tensor of the model (it holds {listing(start.tensors)}); {way_out}")
+    for name in names:
+        if name in start.tensors and name in clean.tensors and clean.tensors[name].shape != start.tensors[name].shape:
+            raise MismatchError(f"{name} has another shape in {label}; {way_out}")

@@ -4,23 +4,28 @@
 2. Decode every block, and stage the restored weights (`decoding.py`).
 3. Test the assumptions of the proof on the changes (`assumptions.py`).
 4. Withdraw the repair if they fail. Otherwise stage the restored bias too.
-5. Report (`reports.py`).
+5. If units stay unproven, try again without the weights that nothing can check (`reduction.py`).
+6. If the design does not explain the layer, `--guess` replaces the values that are far off (`guessing.py`).
+7. Report (`reports.py`).
 """
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from repair_cli.core.decode import Decoder, State
 from repair_cli.core.floats import differs
 from repair_cli.evidence.design import explanations
-from repair_cli.evidence.design.assumptions import fault_in_design, is_only_rounding, may_be_shifted
+from repair_cli.evidence.design.assumptions import fault_in_design, is_only_rounding, may_be_shifted, may_hide_a_sample
 from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.decoding import DecodedLayer, decode_layer
 from repair_cli.evidence.design.diagnosis import why_never_repairable, why_unproven
 from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Layer
 from repair_cli.evidence.design.frozen import judge_by_digest
+from repair_cli.evidence.design.guessing import loose_plan, shows_outliers
+from repair_cli.evidence.design.reduction import reduced
 from repair_cli.evidence.design.reports import report_from_digest, reports_from_decoding
 from repair_cli.evidence.design.results import Accepted, Declined, LayerResult
 from repair_cli.evidence.design.summary import Summary
@@ -44,9 +49,11 @@ def repair_layer(
         decision = Declined(reason=explanations.depends_on(earlier.layer.weight if earlier else ""))
     else:
         earlier_plan = earlier.plan if earlier else None
-        decision = _reason_not_to_decode(context, layer, views, features) or _repair_from_row_space(
+        decision = _reason_not_to_decode(context, layer, views, features) or _prove_what_can_be(
             context, layer, views=views, features=features, earlier=earlier_plan, feeds_next=feeds_next
         )
+        if views and layer.weight not in context.unchanged and _is_unexplained(context, layer, decision):
+            decision = _guessed(context, layer, decision, views=views, features=features, feeds_next=feeds_next)
     reports = reports_from_decoding(context, layer, decision) if isinstance(decision, Accepted) else {}
     result = LayerResult(layer=layer, views=views, features=features, decision=decision, reports=reports)
     by_digest = {
@@ -72,6 +79,71 @@ def _reason_not_to_decode(
     if layer.fit == "none":
         return Declined(reason=why_never_repairable(layer, features))
     return None
+
+
+def _prove_what_can_be(
+    context: RepairContext,
+    layer: Layer,
+    *,
+    views: Sequence[View],
+    features: Features,
+    earlier: Plan | None,
+    feeds_next: bool,
+) -> Accepted | Declined:
+    """All of the layer if possible, and otherwise all but its weak columns. Check numbers are for one or the other."""
+    attempt = partial(_repair_from_row_space, context, layer, earlier=earlier, feeds_next=feeds_next)
+    if layer.left_out:
+        return attempt(
+            views=[replace(v, left_out=layer.left_out) for v in views], features=features.without(layer.left_out)
+        )
+    whole = attempt(views=views, features=features)
+    if not _has_unproven_units(whole) or layer.weight in context.design.checks:
+        return whole
+    if (smaller := reduced(layer, views, features)) is None:
+        return whole
+    if isinstance(whole, Accepted):
+        _put_back(context, whole.decoded)
+    rest = attempt(views=smaller[0], features=smaller[1])
+    return whole if isinstance(whole, Declined) and isinstance(rest, Declined) and not rest.summary else rest
+
+
+def _has_unproven_units(decision: Accepted | Declined) -> bool:
+    if isinstance(decision, Declined):
+        return not decision.withdrawn
+    return decision.decoded.summary.unproven > 0
+
+
+def _is_unexplained(context: RepairContext, layer: Layer, decision: Accepted | Declined) -> bool:
+    """Whether the layer may simply not lie in its row space. With check numbers it does, and is past repair."""
+    if isinstance(decision, Accepted):
+        return bool(decision.misfit)
+    tried = decision.summary is not None and not decision.withdrawn and not decision.summary.mostly_zero
+    return layer.fit == "none" or (tried and layer.weight not in context.design.checks)
+
+
+def _guessed(
+    context: RepairContext,
+    layer: Layer,
+    refusal: Accepted | Declined,
+    *,
+    views: Sequence[View],
+    features: Features,
+    feeds_next: bool,
+) -> Accepted | Declined:
+    """Under --guess, replace the values far outside the layer's spread. Otherwise say if there are any."""
+    if not context.guess:
+        if context.trusted or not shows_outliers(context, layer, views, features):
+            return refusal
+        if isinstance(refusal, Accepted):
+            return replace(refusal, misfit=explanations.with_guess(refusal.misfit))
+        return replace(refusal, reason=explanations.with_guess(refusal.reason))
+    if (plan := loose_plan(context, layer, views, features)) is None:
+        return refusal
+    if isinstance(refusal, Accepted):
+        _put_back(context, refusal.decoded)
+    decoded = decode_layer(context, layer, plan, features.final if feeds_next else None)
+    _stage_bias(context, layer, decoded)
+    return Accepted(decoded=decoded)
 
 
 def _repair_from_row_space(
@@ -103,7 +175,9 @@ def _repair_from_row_space(
         return Accepted(decoded=replace(decoded, plan=replace(plan, approximate=True)), despite=fault)
     if decoded.summary.unproven and not _design_holds(context, layer, decoded.summary):
         return Accepted(decoded=decoded, misfit=why_unproven(context, layer, views, features, decoded.summary))
-    return Accepted(decoded=decoded)
+    return Accepted(
+        decoded=decoded, caveat=explanations.FEW_UNITS if may_hide_a_sample(decoded, features.final) else ""
+    )
 
 
 def _survey(
@@ -127,7 +201,7 @@ def _survey(
 def _withdraw(context: RepairContext, decoded: DecodedLayer, reason: str, *, certainly_damaged: bool) -> Declined:
     _put_back(context, decoded)
     nothing_proven = Summary(states=Counter({State.UNPROVEN: decoded.plan.view.units}))
-    return Declined(reason=reason, summary=nothing_proven, certainly_damaged=certainly_damaged)
+    return Declined(reason=reason, summary=nothing_proven, withdrawn=True, certainly_damaged=certainly_damaged)
 
 
 def _put_back(context: RepairContext, decoded: DecodedLayer) -> None:
@@ -152,4 +226,6 @@ def _design_holds(context: RepairContext, layer: Layer, summary: Summary) -> boo
     So they are if the clean model fitted, or if the design explains at least as many units as it fails on.
     """
     failed = summary.unproven - summary.states[State.UNTRIED]
-    return layer.weight in context.design.checks or summary.explained_units >= max(failed, 1)
+    # Untried units are not clean. Unless some unit was repaired, nothing shows that they are damaged.
+    against = failed if summary.states[State.REPAIRED] else summary.unproven
+    return layer.weight in context.design.checks or summary.explained_units >= max(against, 1)

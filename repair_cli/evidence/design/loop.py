@@ -3,18 +3,20 @@
 `verify` runs it with nowhere to write, and `design` on a clean model.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from repair_cli.core.floats import widen
+from repair_cli.core.scalers import scaled
 from repair_cli.errors import MismatchError
 from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.features import Features
+from repair_cli.evidence.design.file import Design, Layer
 from repair_cli.evidence.design.frozen import judge_by_digest
 from repair_cli.evidence.design.layer import repair_layer
 from repair_cli.evidence.design.outputs import outputs_of
 from repair_cli.evidence.design.results import LayerResult
-from repair_cli.evidence.design.view import chain
+from repair_cli.evidence.design.view import View, views_of_chains
+from repair_cli.formats.tensors import Store
 from repair_cli.report import TensorReport
 
 
@@ -32,17 +34,31 @@ def repair_model(context: RepairContext) -> tuple[TensorReport, ...]:
 
 def repair_layers(context: RepairContext) -> Iterator[LayerResult]:
     """Each layer of the design, once it is done."""
-    design = context.design
-    views_of_layers = chain(context.model, design.layers, design.inputs.shape[1], context.label)
+    views = views_of_chains(context.model, context.design, context.label)
     _require_same_model(context)
-    features: Features | None = Features(final=widen(design.inputs))
+    for layers, views_of_layers in zip(context.design.chains(), views, strict=True):
+        yield from _repair_chain(context, layers, views_of_layers)
+
+
+def first_features(design: Design, model: Store, layer: Layer) -> Features:
+    """The inputs of a layer that begins a chain."""
+    if layer.source == "own":
+        return Features.of_own_inputs(design.own_inputs_of(model.tensors[layer.weight]))
+    return Features(final=scaled(design.inputs, layer.scaler))
+
+
+def _repair_chain(
+    context: RepairContext, layers: Sequence[Layer], views_of_layers: Sequence[Sequence[View]]
+) -> Iterator[LayerResult]:
+    features: Features | None = first_features(context.design, context.model, layers[0])
     earlier = None
-    for depth, (layer, views) in enumerate(zip(design.layers, views_of_layers, strict=True)):
-        later = design.layers[depth + 1 :]
+    for depth, (layer, views) in enumerate(zip(layers, views_of_layers, strict=True)):
+        later = layers[depth + 1 :]
         feeds_next = any(not context.unchanged.issuperset(other.names) for other in later)
         result = repair_layer(context, layer, views=views, features=features, earlier=earlier, feeds_next=feeds_next)
         yield result
-        earlier, features = result, outputs_of(context, result, later) if feeds_next else None
+        maybe_joint = any(not other.is_staged for other in later)
+        earlier, features = result, outputs_of(context, result, maybe_joint=maybe_joint) if feeds_next else None
 
 
 def _require_same_model(context: RepairContext) -> None:

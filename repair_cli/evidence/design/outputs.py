@@ -1,7 +1,5 @@
 """The outputs of a repaired layer on the training samples, which are the design of the next."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from repair_cli.core.activation import Activation
@@ -15,16 +13,18 @@ from repair_cli.formats.tensors import Store
 from repair_cli.report import Status, TensorReport
 
 
-def outputs_of(context: RepairContext, result: LayerResult, later: Sequence[Layer]) -> Features | None:
-    """None if the layer could not be restored, or cannot be followed."""
-    layer, view, inputs = result.layer, result.view, result.features
-    if view is None or inputs is None:
+def outputs_of(context: RepairContext, result: LayerResult, *, maybe_joint: bool) -> Features | None:
+    """None if the layer could not be restored, or cannot be followed.
+
+    If a later layer was `maybe_joint`ly trained with this one, it also saw the outputs of the initial weights.
+    """
+    if result.view is None or result.features is None:
         return None
+    layer, view, inputs = result.layer, result.view.whole, result.features
     sums = _restored_sums(context, result, view, inputs.final)
     if sums is None:
         return None
-    activation = Activation(context.design.activation or "tanh", context.design.centred)
-    maybe_joint = any(not other.is_staged for other in later)
+    activation = Activation(layer.activation or context.design.activation or "tanh", context.design.centred)
     initial_sums = _initial_sums(context, layer, view, inputs) if maybe_joint else None
     # Only our own training computes a layer's outputs from the very weights that it stores.
     faithful = layer.fit == "frozen" or (layer.drift_limit == 0 and layer.weight in context.unchanged)
@@ -54,9 +54,17 @@ def _restored_sums(context: RepairContext, result: LayerResult, view: View, inpu
 def _weighted_sums(context: RepairContext, result: LayerResult, view: View, inputs: Array) -> Array | None:
     name, decision = result.layer.weight, result.decision
     if isinstance(decision, Accepted) and name not in context.unchanged and decision.decoded.sums is not None:
-        return decision.decoded.sums
+        return decision.decoded.sums + _sums_of_left_out(context, decision.decoded.plan.view, inputs)
     source = _best_source(context, result.reports[name])
     return view.sums(source, inputs) if source else None
+
+
+def _sums_of_left_out(context: RepairContext, view: View, inputs: Array) -> Array | float:
+    if not view.left_out:
+        return 0.0
+    with np.errstate(all="ignore"):
+        blocks = view.whole.blocks(context.model)
+        return np.hstack([inputs[:, view.left_out] @ widen(block[:, view.left_out]).T for block in blocks])
 
 
 def _restored_bias(context: RepairContext, result: LayerResult, name: str) -> Array | None:

@@ -2,16 +2,21 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from repair_cli.core.activation import Activation
 from repair_cli.core.capacity import capacity
 from repair_cli.core.floats import FLOAT32, Array, DType, widen
 from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.weak_columns import weak_columns
 from repair_cli.evidence.design import explanations
-from repair_cli.evidence.design.file import Design
-from repair_cli.evidence.design.view import chain
+from repair_cli.evidence.design.file import Design, Layer
+from repair_cli.evidence.design.prefixes import aligned
+from repair_cli.evidence.design.view import View, views_of_chains
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Repairability
 
+FIRST_LAYER = "(the first layer)"  # whose name is found only in the model
 UNSEEN = "if it was trained by SGD or with an L2 penalty; --model CLEAN would tell"
 
 
@@ -41,11 +46,32 @@ def of_trained_model(design: Design, tensors: Mapping[str, Array]) -> tuple[Repa
 
 
 def of_unseen_model(design: Design, initial: Checkpoint | None) -> tuple[Repairability, ...]:
-    """Without the model only the first layer's row space is known, and its size only from the initial weights."""
-    first, *later = design.layers
-    views = chain(initial, design.layers, design.inputs.shape[1], initial.label)[0] if initial else []
-    units, dtype = (views[0].units, views[0].tensor.dtype) if views else (1, FLOAT32)
-    return (
-        of_layer(first.weight, RowSpace.of(design.inputs), repair="unknown", units=units, dtype=dtype, note=UNSEEN),
-        *(Repairability(name=layer.weight, repair="unknown", note=UNSEEN) for layer in later),
+    """Without the model only the row spaces of the given inputs are known, and sizes only from the initial weights."""
+    layers = design.layers or (
+        *[Layer(FIRST_LAYER)] * bool(design.inputs.size),
+        *(Layer(n, source="own") for n in design.own_inputs),
     )
+    first_views = {}
+    if initial and design.layers:
+        first_views = {
+            views[0][0].tensor.name: views[0][0]
+            for views in views_of_chains(aligned(initial, [layer.weight for layer in layers]), design, initial.label)
+            if views[0]
+        }
+    found = []
+    for depth, layer in enumerate(layers):
+        if depth and layer.source == "before":
+            found.append(Repairability(name=layer.weight, repair="unknown", note=UNSEEN))
+            continue
+        inputs = design.own_inputs[layer.weight] if layer.source == "own" else design.inputs
+        found.append(_of_inputs(layer, inputs.reshape(-1, inputs.shape[-1]), first_views.get(layer.weight)))
+    return tuple(found)
+
+
+def _of_inputs(layer: Layer, inputs: Array, view: View | None) -> Repairability:
+    units, dtype = (view.units, view.tensor.dtype) if view else (1, FLOAT32)
+    space, note = RowSpace.of(inputs), UNSEEN
+    if not space.checkable and (weak := weak_columns(inputs, equilibrate=True)):
+        space = RowSpace.of(np.delete(inputs, weak, axis=1))
+        note = f"{note}; {explanations.of_left_out(units * len(weak), 0)}"
+    return of_layer(layer.weight, space, repair="unknown", units=units, dtype=dtype, note=note)

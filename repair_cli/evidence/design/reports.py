@@ -9,6 +9,7 @@ from repair_cli.evidence.design import explanations
 from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.decoding import DecodedLayer
 from repair_cli.evidence.design.file import Layer
+from repair_cli.evidence.design.reduction import LeftOut, look_at_left_out
 from repair_cli.evidence.design.results import Accepted, Declined, LayerResult
 from repair_cli.report import Status, TensorReport
 
@@ -55,8 +56,12 @@ def _on_weights(context: RepairContext, accepted: Accepted) -> TensorReport:
         tolerance=summary.tolerance if summary.unproven < plan.view.units else None,
         error_estimate=summary.error_estimate if plan.approximate else None,
         positions=summary.positions,
-        note=explanations.of_units(summary.states),
+        note=explanations.of_units(summary.states) or accepted.caveat,
     )
+    if plan.loose_spread is not None:
+        return replace(report, note=explanations.LOOSE, tolerance=None)
+    if plan.view.left_out and not summary.unproven:
+        report = _with_left_out(report, look_at_left_out(plan.view, context.model, summary.largest))
     if accepted.despite:
         return replace(report, note=_joined(explanations.as_guess(accepted.despite), report.note), error_estimate=None)
     if accepted.misfit:
@@ -65,6 +70,20 @@ def _on_weights(context: RepairContext, accepted: Accepted) -> TensorReport:
         count = report.damaged_values if damaged else 0
         return replace(report, note=accepted.misfit, conclusive=damaged, damaged_values=count)
     return report
+
+
+def _with_left_out(report: TensorReport, left_out: LeftOut) -> TensorReport:
+    """Plain damage there cannot be undone. It need not hold back the repair of the rest, unless it is NaN."""
+    suspect, status = left_out.too_large + left_out.not_finite, report.status
+    if suspect:
+        status = Status.UNREPAIRABLE if left_out.not_finite or not report.damaged_values else Status.APPROXIMATE
+    return replace(
+        report,
+        status=status,
+        damaged_values=report.damaged_values + suspect,
+        unchecked_values=left_out.values,
+        note=explanations.of_left_out(left_out.values, suspect),
+    )
 
 
 def _on_bias(context: RepairContext, name: str, decoded: DecodedLayer, weights: TensorReport) -> TensorReport:

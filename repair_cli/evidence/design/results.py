@@ -19,6 +19,7 @@ class Accepted:
 
     decoded: DecodedLayer
     despite: DesignFault | None = None  # which --guess overruled
+    caveat: str = ""  # what the test of the assumptions could not rule out
     misfit: str = ""  # why so few units were proven that the design may be to blame, and not damage
 
 
@@ -28,6 +29,7 @@ class Declined:
 
     reason: str = ""  # empty if it has its digests, and so needed no decoding
     summary: Summary | None = None  # if any unit was tried
+    withdrawn: bool = False  # its units were proven, but the assumptions of the proof failed
     certainly_damaged: bool = False
 
 

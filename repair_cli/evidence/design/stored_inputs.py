@@ -17,7 +17,10 @@ def pack(inputs: Array) -> dict[str, Array]:
     samples, features = inputs.shape
     column_type = np.dtype(np.uint16 if features <= 1 << 16 else np.uint32)
     row_starts = np.concatenate([[0], np.cumsum(np.count_nonzero(inputs, axis=1))]).astype(np.int64)
-    if row_starts[-1] * (inputs.itemsize + column_type.itemsize) + row_starts.nbytes > SPARSE_SHARE * inputs.nbytes:
+    if (
+        not inputs.size
+        or row_starts[-1] * (inputs.itemsize + column_type.itemsize) + row_starts.nbytes > SPARSE_SHARE * inputs.nbytes
+    ):
         return {DENSE: inputs}
     rows, columns = np.nonzero(inputs)
     return {

@@ -20,6 +20,7 @@ class Summary:
     suspect_values: int = 0  # that are surely damaged, in units that were not proven
     positions: tuple[tuple[int, ...], ...] = ()  # of the first restored values
     drift: float = 0.0  # the most of any proven unit
+    largest: float = 0.0  # weight of any proven unit
     tolerance: float = 0.0  # the most that a value in a proven unit can differ from the original
     squared_error: float = 0.0  # the estimate for one restored value, summed over units
     squared_bias_error: float = 0.0  # the same for a bias
@@ -64,6 +65,7 @@ class Summary:
             suspect_values=self.suspect_values + other.suspect_values,
             positions=self.positions + other.positions[: POSITIONS_LISTED - len(self.positions)],
             drift=max(self.drift, other.drift),
+            largest=max(self.largest, other.largest),
             tolerance=max(self.tolerance, other.tolerance),
             squared_error=self.squared_error + other.squared_error,
             squared_bias_error=self.squared_bias_error + other.squared_bias_error,

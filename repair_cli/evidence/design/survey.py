@@ -29,6 +29,8 @@ class Plan:
     decay: float | None  # the offset is this times the initial weights; None if there is no offset
     with_bias: bool = False  # the bias is one more weight of each unit
     approximate: bool = False
+    proven_share: float = 0.0  # of the sample, if one was decoded
+    loose_spread: float | None = None  # of the typical unit, if the plan is to guess and not to prove
 
     @property
     def code(self) -> Code:
@@ -144,6 +146,7 @@ class Survey:
             decay=best.decay,
             with_bias=follows,
             approximate=best.approximate,
+            proven_share=float(best.outcome.proven.mean()),
         )
 
     def _code_with_bias(self, hypothesis: _Hypothesis) -> Code:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from repair_cli.core.floats import Array, cast, is_weight_type, widen
 from repair_cli.errors import MismatchError, listing
-from repair_cli.evidence.design.file import Layer
+from repair_cli.evidence.design.file import Design, Layer
 from repair_cli.formats.tensors import Index, Store, Tensor, WritableStore
 
 # A block is one task for a worker. Its size trades memory against the cost of a task.
@@ -28,18 +28,35 @@ SAMPLE_RUN_VALUES = BLOCK_VALUES // 2  # at most, which bounds the survey of a v
 class View:
     tensor: Tensor
     layout: str  # "out-in" if each unit is a row, as in PyTorch; "in-out" if it is a column, as in Keras
-    width: int  # inputs of each unit
+    inputs: int  # of each unit
+    left_out: tuple[int, ...] = ()  # the inputs whose weights are neither read nor written
+
+    @property
+    def width(self) -> int:
+        return self.inputs - len(self.left_out)
 
     @property
     def units(self) -> int:
-        return self.tensor.size // self.width
+        return self.tensor.size // self.inputs
+
+    @property
+    def whole(self) -> "View":
+        return replace(self, left_out=())
+
+    @property
+    def _kept(self) -> Array:
+        return np.delete(np.arange(self.inputs), list(self.left_out))
 
     def read(self, store: Store, units: range) -> Array:
         """(units, width), as stored. `store` may be any with this tensor, such as the initial weights."""
         values = store.read(self.tensor.name, self._index(units))
-        return values.T if self.layout == "in-out" else values.reshape(len(units), self.width)
+        values = values.T if self.layout == "in-out" else values.reshape(len(units), self.inputs)
+        return values[:, self._kept] if self.left_out else values
 
     def write(self, store: WritableStore, units: range, block: Array) -> None:
+        if self.left_out:
+            kept, block = block, self.whole.read(store, units)
+            block[:, self._kept] = kept
         index = self._index(units)
         shape = [len(span) for span in self.tensor.bounds(index)]
         store.write(self.tensor.name, index, block.T if self.layout == "in-out" else block.reshape(shape))
@@ -47,7 +64,7 @@ class View:
     def spans(self) -> list[range]:
         """The blocks depend on the shape alone, so results cannot depend on the number of workers."""
         wanted = max(self.units // BLOCKS_WANTED, FEWEST_BLOCK_UNITS)
-        step = max(min(wanted, MOST_BLOCK_UNITS, BLOCK_VALUES // self.width), 1)
+        step = max(min(wanted, MOST_BLOCK_UNITS, BLOCK_VALUES // self.inputs), 1)
         return [range(start, min(start + step, self.units)) for start in range(0, self.units, step)]
 
     def blocks(self, store: Store) -> Iterator[Array]:
@@ -77,8 +94,10 @@ class View:
 
     def positions(self, flat: Array) -> list[tuple[int, ...]]:
         """Indices into the stored tensor, from flat indices into (units, width)."""
+        if self.left_out:
+            flat = flat // self.width * self.inputs + self._kept[flat % self.width]
         if self.layout == "in-out":
-            axes = np.unravel_index(flat, (self.units, self.width))[::-1]
+            axes = np.unravel_index(flat, (self.units, self.inputs))[::-1]
         else:
             axes = np.unravel_index(flat, self.tensor.shape)
         return list(zip(*(axis.tolist() for axis in axes), strict=True))
@@ -86,6 +105,17 @@ class View:
     def _index(self, units: range) -> Index:
         span = slice(units.start, units.stop)
         return (slice(None), span) if self.layout == "in-out" else (span,) if len(self.tensor.shape) > 1 else ()
+
+
+def views_of_chains(store: Store, design: Design, label: str) -> list[list[list[View]]]:
+    """For each of the design's chains, the possible views of each layer."""
+    found = []
+    for layers in design.chains():
+        tensor, width = store.tensors.get(layers[0].weight), design.inputs.shape[1]
+        if layers[0].source == "own":
+            width = (design.own_inputs_of(tensor) if tensor else design.own_inputs[layers[0].weight]).shape[-1]
+        found.append(chain(store, layers, width, label))
+    return found
 
 
 def chain(store: Store, layers: Sequence[Layer], width: int, label: str) -> list[list[View]]:
@@ -100,9 +130,9 @@ def chain(store: Store, layers: Sequence[Layer], width: int, label: str) -> list
 def _checked_views(store: Store, layer: Layer, width: int, label: str) -> list[View]:
     """The ways to read the layer as units of `width` inputs: two for a square one, none for a convolution."""
     tensor = store.tensors.get(layer.weight)
-    found = [view for view in _views(tensor, width) if layer.layout in (None, view.layout)] if tensor else []
+    found = [view for view in views_of(tensor, width) if layer.layout in (None, view.layout)] if tensor else []
     if not found and not (tensor and len(tensor.shape) > 2 and is_weight_type(tensor.dtype)):
-        fitting = listing(f"{t.name} {t.shape}" for t in store.tensors.values() if _views(t, width))
+        fitting = listing(f"{t.name} {t.shape}" for t in store.tensors.values() if views_of(t, width))
         shape = f"{tensor.dtype} {tensor.shape}" if tensor else ""
         problem = f"{layer.weight} in {label} is {shape}" if tensor else f"{label} has no tensor {layer.weight}"
         raise MismatchError(
@@ -110,7 +140,7 @@ def _checked_views(store: Store, layer: Layer, width: int, label: str) -> list[V
             f"is it for another model? Tensors that would fit: {fitting}"
         )
     if layer.bias and found:
-        biases = [t for t in store.tensors.values() if _is_bias(t, found[0].units) and t is not tensor]
+        biases = [t for t in store.tensors.values() if is_bias(t, found[0].units) and t is not tensor]
         if store.tensors.get(layer.bias) not in biases:
             raise MismatchError(
                 f"{label} has no bias {layer.bias} with one value for each of the {found[0].units} units of "
@@ -124,7 +154,7 @@ def read_bias(store: Store | None, layer: Layer) -> Array | None:
     return store.read(layer.bias).reshape(-1) if store and layer.bias in store.tensors and layer.bias else None
 
 
-def _views(tensor: Tensor, width: int) -> list[View]:
+def views_of(tensor: Tensor, width: int) -> list[View]:
     shape = tensor.shape
     if not is_weight_type(tensor.dtype) or not tensor.size or not shape:
         return []
@@ -132,5 +162,5 @@ def _views(tensor: Tensor, width: int) -> list[View]:
     return [View(tensor, layout, width) for layout, fits in layouts.items() if fits]
 
 
-def _is_bias(tensor: Tensor, units: int) -> bool:
+def is_bias(tensor: Tensor, units: int) -> bool:
     return is_weight_type(tensor.dtype) and tensor.size == units == max(tensor.shape, default=1)

@@ -27,28 +27,42 @@ Arrays = Mapping[str, Callable[[], Array]]  # each is loaded only if it is wante
 _DAMAGE = (ValueError, EOFError, SyntaxError, TokenError, MemoryError, RuntimeError, OSError, BadZipFile, zlib.error)
 
 
-def read_arrays(source: Source, kind: str, options: DataOptions, with_responses: bool) -> Dataset:
+def read_arrays(
+    source: Source, kind: str, options: DataOptions, with_responses: bool, is_weight: Callable[[str], bool] | None
+) -> Dataset:
     label, responses, y_name = source.label, None, None
     if (options.header, options.row_names, options.decimal, options.encoding) != (None,) * 4:
         raise UsageError(f"{label} is not a text table; leave out --header, --row-names, --decimal and --encoding")
     with _opened(source, kind) as arrays:
-        alone = options.x_key is None and len(arrays) == 1
-        x_name = next(iter(arrays)) if alone else _name(arrays, options.x_key, "X", label)
-        inputs = _inputs(arrays[x_name](), x_name, label, options)
+        names = [name for name in arrays if is_weight and is_weight(name) and name not in (options.x_key, "X", "x")]
+        own = {name: _own_inputs(arrays[name](), name, label, options) for name in names}
+        if own and not options.x_key and not {"X", "x"} & arrays.keys():
+            inputs = np.zeros((0, 0), FLOAT32)
+        else:
+            alone = options.x_key is None and len(arrays) == 1
+            x_name = next(iter(arrays)) if alone else _name(arrays, options.x_key, "X", label)
+            inputs = _inputs(arrays[x_name](), x_name, label, options)
         if with_responses:
             y_name = _name(arrays, options.y_key, "y", label)
             responses = _responses(arrays[y_name](), y_name, label, len(inputs))
+    first = inputs if inputs.size else next(iter(own.values()))
     report = DataReport(
         path=label,
         format=kind,
-        samples=inputs.shape[0],
-        features=inputs.shape[1],
-        dtype=inputs.dtype.name,
+        samples=first.shape[0],
+        features=first[0].size,
+        dtype=first.dtype.name,
         transposed=options.transpose,
         labels=y_name,
         dropped=tuple(options.drop),
+        notes=(f"it holds the own inputs of {listing(own)}",) if own else (),
     )
-    return Dataset(inputs, responses, report)
+    return Dataset(inputs, responses, report, own)
+
+
+def _own_inputs(values: Array, name: str, label: str, options: DataOptions) -> Array:
+    """They keep their shape: only the layer's weights tell which axes count samples."""
+    return _inputs(values, name, label, DataOptions(input_dtype=options.input_dtype)).reshape(values.shape)
 
 
 def _name(arrays: Arrays, key: str | None, usual: str, label: str) -> str:

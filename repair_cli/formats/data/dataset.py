@@ -1,13 +1,28 @@
 """What the reader is told, and what it hands back."""
 
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypedDict
 
 from repair_cli.core.floats import Array
 from repair_cli.errors import UsageError
 from repair_cli.options import require_choice
 from repair_cli.report import DataReport
+
+
+class DataKeywords(TypedDict, total=False):
+    """The fields of `DataOptions`, as the public functions take them."""
+
+    x_key: str | None
+    y_key: str | None
+    drop: Sequence[str]
+    transpose: bool
+    header: bool | None
+    row_names: bool | None
+    decimal: str | None
+    encoding: str | None
+    input_dtype: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,3 +55,4 @@ class Dataset:
     inputs: Array  # (samples, features), float32 or float64
     responses: Array | None  # (samples, outputs) if they were asked for; integers and text are class labels
     report: DataReport
+    own_inputs: Mapping[str, Array] = field(default_factory=dict)  # of layers, by the names of their weights

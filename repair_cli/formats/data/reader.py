@@ -1,5 +1,6 @@
 """The one way in: tell the kind of a data file, and read it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,20 @@ from repair_cli.formats.signatures import Sample
 from repair_cli.formats.source import PathLike, Source, located
 
 
-def read_data(path: PathLike, options: DataOptions, *, with_responses: bool = False) -> Dataset:
+def read_data(
+    path: PathLike,
+    options: DataOptions,
+    *,
+    with_responses: bool = False,
+    is_weight: Callable[[str], bool] | None = None,
+) -> Dataset:
+    """An array whose name `is_weight` holds that layer's own inputs. If there are such, `inputs` may be empty."""
     with located(path) as source:
         kind = _kind(source)
         if kind == "table":
             dataset = read_table(source, options, with_responses)
         else:
-            dataset = read_arrays(source, kind, options, with_responses)
+            dataset = read_arrays(source, kind, options, with_responses, is_weight)
     return _with_classes(dataset, source.label)
 
 

@@ -93,6 +93,7 @@ def trial(_, seed):
     stored = original | {"last": damage.apply(original["last"], hit, rng)}
 
     layers = tuple(Layer(name, layout="out-in", start="zero" if claim.start is None else "file") for name in stored)
+    named = rng.random() < 0.75  # the others leave the layers, the activation and the scaling to be found
     initial = None if claim.start is None else MemoryStore({"last": claim.start})
     result = MemoryStore({name: values.copy() for name, values in stored.items()})
     design = Design(claim.x, layers, claim.activation)
