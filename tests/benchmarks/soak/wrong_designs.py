@@ -64,7 +64,7 @@ def wrong_activation(claim, rng):
 MISTAKES = [rows_missing, inputs_scaled, inputs_reordered, rows_missing, inputs_rounded, wrong_start, wrong_activation]
 
 
-def _trained(x, units, rng):
+def trained(x, units, rng):
     weights = rng.normal(size=(units, len(x))) @ (np.linalg.pinv(x, 1e-10).T if rng.random() < 0.5 else x)
     return weights * 10 ** rng.uniform(-2, 0) / np.sqrt(np.mean(weights**2))
 
@@ -73,14 +73,24 @@ def _model(mistake, rng):
     """The clean tensors in float64, and what training really saw."""
     x, units = INPUTS[rng.integers(len(INPUTS))](rng), rng.choice(WIDTHS)
     if mistake is wrong_activation:
-        activation, first = rng.choice(options.ACTIVATIONS), _trained(x, 6 * len(x), rng)
+        activation, first = rng.choice(options.ACTIVATIONS), trained(x, 6 * len(x), rng)
         sums = x @ (first := first / np.std(x @ first.T)).T
         features = np.tanh(sums) if activation == "tanh" else np.maximum(sums, 0)
-        return {"first": first, "last": _trained(features, units, rng)}, Claim(x, None, str(activation))
-    weights, start = _trained(x, units, rng), None
+        return {"first": first, "last": trained(features, units, rng)}, Claim(x, None, str(activation))
+    weights, start = trained(x, units, rng), None
     if mistake is wrong_start or rng.random() < 0.2:
         start = rng.normal(0, weights.std(), weights.shape).astype("f4")
     return {"last": weights if start is None else weights + start}, Claim(x, start)
+
+
+def wrong_units(report, result, stored, original):
+    """Those off by more than the report's tolerance. As many values as it calls unchecked may be, if untouched."""
+    with np.errstate(all="ignore"):
+        off = ~(np.abs(widen(result) - widen(original)) <= (report.tolerance or 0))
+    columns = off.any(axis=0)
+    if columns.sum() * len(original) <= report.unchecked_values and not differs(result, stored)[:, columns].any():
+        return 0
+    return int(off.any(axis=1).sum())
 
 
 def trial(_, seed):
@@ -93,7 +103,6 @@ def trial(_, seed):
     stored = original | {"last": damage.apply(original["last"], hit, rng)}
 
     layers = tuple(Layer(name, layout="out-in", start="zero" if claim.start is None else "file") for name in stored)
-    named = rng.random() < 0.75  # the others leave the layers, the activation and the scaling to be found
     initial = None if claim.start is None else MemoryStore({"last": claim.start})
     result = MemoryStore({name: values.copy() for name, values in stored.items()})
     design = Design(claim.x, layers, claim.activation)
@@ -105,9 +114,8 @@ def trial(_, seed):
     counts = Counter(layers=1, units=units)
     if any(report.status.exit_code for report in reports):
         return mistake.__name__, counts + Counter(refused=units)
-    with np.errstate(all="ignore"):
-        error = np.abs(widen(result.arrays["last"]) - widen(original["last"])).max(axis=1)
-    counts["passed"], counts["wrong"] = units, int((~(error <= reports[-1].tolerance)).sum())
+    counts["passed"] = units
+    counts["wrong"] = wrong_units(reports[-1], result.arrays["last"], stored["last"], original["last"])
     if hit.any() and units <= FEW_UNITS:
         counts["wrong, in the blind spot"] = counts.pop("wrong")
     if not hit.any():
