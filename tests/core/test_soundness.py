@@ -10,7 +10,7 @@ from repair_cli.core.checks import check_numbers, matches
 from repair_cli.core.decode import Code, Decoder, Units, decode
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.tolerance import Tolerance
-from tests.benchmarks.soak import shifted_files, threshold, wrong_designs
+from tests.benchmarks.soak import found_layers, shifted_files, threshold, wrong_designs
 
 
 @pytest.mark.parametrize("seeds", [range(0, 40), range(40, 80), range(80, 120), [9, 2698, 4504, 1]], ids=str)
@@ -72,3 +72,8 @@ def test_a_slice_of_the_wrong_designs(seeds):
 def test_a_slice_of_the_shifted_files():
     counts = sum((shifted_files.trial(None, seed)[1] for seed in range(60)), Counter())
     assert counts["wrong"] == 0 < min(counts["passed"], counts["refused"])
+
+
+def test_a_slice_of_the_found_and_hardened_layers():
+    counts = sum((found_layers.trial(None, seed)[1] for seed in range(8)), Counter())
+    assert counts["wrong"] == counts["clean but changed"] == 0 < counts["passed"]
