@@ -37,8 +37,9 @@ guesses: $(VENV)/dev.stamp
 	$(BIN)/python -m tests.benchmarks.guesses
 
 frameworks: $(VENV)/dev.stamp
-	$(BIN)/pip install -q torch keras scikit-learn onnxruntime
+	$(BIN)/pip install -q torch keras scikit-learn onnxruntime mlxtend
 	$(BIN)/pytest -q tests/frameworks/live*.py
+	$(BIN)/python -m tests.benchmarks.hardening
 
 clean:
 	rm -rf $(VENV) .demo .mypy_cache .pytest_cache .ruff_cache

@@ -133,14 +133,17 @@ def _last_line(report: Report) -> tuple[str, str]:
     """The verdict and its style. It reads as a plain pass only if every tensor was covered."""
     status, total = report.status, len(report.tensors)
     unchecked = sum(tensor.status == Status.UNCHECKED for tensor in report.tensors)
-    if not unchecked:
+    weights = sum(tensor.unchecked_values for tensor in report.tensors)
+    if not unchecked and not weights:
         return f"{status}{_qualifier(report)}", f"bold {_STYLES[status]}"
-    share = f"{unchecked:,} of {total:,} tensors unchecked"
+    share = f"{unchecked:,} of {total:,} tensors unchecked" if unchecked else f"{weights:,} weights unchecked"
     if status == Status.UNCHECKED:
         way_out = "--parity, --reference or a design with digests covers them all"
         return f"failed by --fail-unchecked: {share}; {way_out}", "bold red"
     if status.exit_code:
         return f"{status} ({share}){_qualifier(report)}", f"bold {_STYLES[status]}"
+    if not unchecked:
+        return f"{status} as far as checked: {share}", "bold yellow"
     scanned = "only scanned for NaN, Inf, huge values, garbage and holes"
     if unchecked == total:
         found = "no damage found" if status == Status.INTACT else "the structure was repaired"

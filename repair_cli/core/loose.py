@@ -19,11 +19,12 @@ STAGE = "guess"
 ROUNDS = 30  # of the robust fit, each a projection
 TRIMMED = 4  # spreads: values further off do not pull on the fit
 QUARTILE_IN_SPREADS = 0.32  # of a Gaussian's magnitudes; the quartile stands even when half of the values are damaged
-# In 48 layers trained by Adam, AdamW and RMSprop, no clean value was more than 7 spreads off.
-FAR = 24
+# In 24 layers trained by Adam, AdamW and RMSprop, no clean value was more than 6 spreads off.
+FAR = 24  # for a value by itself
+FAR_FOR_MANY = 9
 # Among many far values, a nearer one is likelier to be damaged than to be a rare sound one.
 NEAR = 4
-MANY = 0.02  # of a unit's values
+MANY = 0.01  # of a unit's values
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,9 @@ class LooseFit:
 
     def far(self, least_spread: float) -> Array:
         """No clean value lies here. A unit that barely moved has no spread to speak of, so its size counts too."""
-        return self.distance > FAR * np.maximum(np.maximum(self.spread, self.size), least_spread)
+        spreads = self.distance / np.maximum(np.maximum(self.spread, self.size), max(least_spread, 1 / PLAUSIBLE))
+        many = (spreads > FAR_FOR_MANY).mean(axis=1, keepdims=True) >= MANY
+        return spreads > np.where(many, FAR_FOR_MANY, FAR)
 
     @property
     def typical_spread(self) -> float:

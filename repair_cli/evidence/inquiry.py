@@ -1,5 +1,9 @@
-"""The one path of `verify` and `repair`: gather the evidence, write what it restored, and give the verdict."""
+"""The one path of `verify` and `repair`: gather the evidence, write what it restored, and give the verdict.
 
+The proof of a repair from the row space is in `core/proof`, which `design/layer.py` leads to.
+"""
+
+import os
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +21,7 @@ from repair_cli.evidence.structure import StructureEvidence
 from repair_cli.evidence.subject import Subject, open_subject
 from repair_cli.evidence.values import ValueEvidence
 from repair_cli.evidence.verdict import is_worth_writing, verdict
+from repair_cli.formats.source import PathLike
 from repair_cli.report import Evidence, Report, Status
 
 
@@ -53,6 +58,8 @@ KINDS: tuple[EvidenceKind, ...] = (
 
 
 def inquire(request: Request) -> Report:
+    if request.inputs is not None and request.init is not None:
+        require_sound_start(request.init)
     with open_subject(request) as subject:
         findings = _gather(subject)
         if subject.opens and subject.model.failures:
@@ -61,6 +68,12 @@ def inquire(request: Request) -> Report:
             return verdict(findings, request)
         written, notes = subject.commit()
         return verdict(replace(findings, remedies=(*findings.remedies, *notes)), request, written)
+
+
+def require_sound_start(init: PathLike) -> None:
+    """A repair would copy any damage in the initial weights into the model. Zeros are usual there, so no scan."""
+    if os.path.isfile(init) and inquire(Request(model=init, ignore=("*",))).exit_code:
+        raise FileError(f"the initial weights {init} are damaged; give a sound copy, or repair them first")
 
 
 def _with_unreadable_files(subject: Subject, findings: Findings) -> Report:

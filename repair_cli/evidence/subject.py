@@ -199,7 +199,7 @@ def _goes_to_one_file(request: Request) -> bool:
 def _open_folder(request: Request) -> Iterator[Checkpoint]:
     """Every model in it, unless the output is one file and so has room for just the main one."""
     root = Path(request.model)
-    as_loaded = request.design is not None
+    as_loaded = request.has_design
     with main_at(root) if _goes_to_one_file(request) else folder_at(root, as_loaded) as folder:
         if request.repairs:
             folder.require_readable()

@@ -82,7 +82,7 @@ def _of_check(report: Report, findings: Findings, request: Request) -> Report:
     require(
         not request.strict or findings.identical is not None,
         "--strict needs digests, and this design has none; build it with `design --model CLEAN`"
-        if request.design
+        if request.has_design
         else "--strict needs a digest of each of the model's files; give --parity or --reference, or one file",
     )
     tensors = tuple(map(_as_found, report.tensors))
@@ -93,7 +93,7 @@ def _of_check(report: Report, findings: Findings, request: Request) -> Report:
         return replace(report, status=status, repairable=_is_repairable(findings))
     if request.strict and not findings.identical:
         return replace(report, status=Status.DAMAGED, repairable=False, notes=(*report.notes, NOT_IDENTICAL))
-    if request.fail_unchecked and any(tensor.status == Status.UNCHECKED for tensor in tensors):
+    if request.fail_unchecked and any(t.status == Status.UNCHECKED or t.unchecked_values for t in tensors):
         return replace(report, status=Status.UNCHECKED)
     return replace(report, status=status)
 

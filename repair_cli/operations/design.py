@@ -14,6 +14,7 @@ from repair_cli.evidence.design.file import write_design
 from repair_cli.evidence.design.from_inputs import design_of, parse_layers, weight_test
 from repair_cli.evidence.design.initial import with_initial_weights
 from repair_cli.evidence.design.repairability import of_unseen_model
+from repair_cli.evidence.inquiry import require_sound_start
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import open_checkpoint
 from repair_cli.formats.data import DataKeywords, DataOptions, read_data
@@ -50,6 +51,8 @@ def design(
         "--init and -o need paths, since the design refers to one from the other",
     )
     data_options = DataOptions(**reading)
+    if init is not None:
+        require_sound_start(init)
     with ExitStack() as stack:
         clean, initial = (stack.enter_context(open_checkpoint(path)) if path else None for path in (model, init))
         sources = [Path(inputs), *(path for file in (clean, initial) if file for path in file.paths)]

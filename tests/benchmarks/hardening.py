@@ -43,12 +43,22 @@ def before_and_after(x, y, samples, seed):
     report = repair_cli.harden("model.pt", "inputs.npz", "hardened.pt", design="design.safetensors")
     model.load_state_dict(torch.load("hardened.pt"))
     after = model(x[samples:]).argmax(dim=1)
-    shares = [(left == right).float().mean() for left, right in ((before, y[samples:]), (after, y[samples:]), (before, after))]
+    shares = [
+        (left == right).float().mean() for left, right in ((before, y[samples:]), (after, y[samples:]), (before, after))
+    ]
     return [sum(layer.hardened for layer in report.layers), *map(float, shares)]
 
 
 def main():
-    row("data", "training samples", "layers hardened", "accuracy before", "after", "worst change", "predictions unchanged")
+    row(
+        "data",
+        "training samples",
+        "layers hardened",
+        "accuracy before",
+        "after",
+        "worst change",
+        "predictions unchanged",
+    )
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for name, x, y, samples in data_sets():

@@ -49,7 +49,11 @@ class ParityEvidence(EvidenceKind):
         request = subject.request
         assert request.parity is not None
         with located(request.parity) as source:
-            others = (checkpoint_paths(given) for given in (request.design, request.init) if given and request.output)
+            others = (
+                checkpoint_paths(given)
+                for given in (request.design, request.inputs, request.init)
+                if given and request.output
+            )
             subject.keep_safe(chain([source.path], *others))
             frames = read_frames(source)
             if frames.version == 1:

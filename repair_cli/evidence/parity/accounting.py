@@ -228,7 +228,7 @@ class Accountant:
 
     def _with_losses(self, findings: Findings) -> Findings:
         notes = [*findings.notes, shortfall.what_would_have_sufficed(self.parity, self.result, self.is_parity_sound)]
-        notes += [WITHOUT_PARITY] if self.subject.request.design else []
+        notes += [WITHOUT_PARITY] if self.subject.request.has_design else []
         # A file that stays unrepairable is never written, so what --partial has staged is put as a mismatch.
         files = Status.REPAIRED if self.result.copies else Status.UNREPAIRABLE
         return replace(findings, files=files, mismatches=(frozenset(),), notes=tuple(notes))

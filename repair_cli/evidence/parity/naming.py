@@ -24,7 +24,7 @@ def default_name(given: PathLike) -> Path | None:
 
 def with_default_parity(request: Request) -> Request:
     """Given no other record of the model, take the parity that lies beside it."""
-    if any(given is not None for given in (request.design, request.parity, request.reference)):
+    if any(given is not None for given in (request.design, request.inputs, request.parity, request.reference)):
         return request
     beside = default_name(request.model)
     return replace(request, parity=beside, parity_by_default=True) if beside and os.path.isfile(beside) else request
