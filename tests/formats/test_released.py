@@ -30,13 +30,13 @@ def test_designs(story, model, design):
     assert_restored(story.fixed, story.model, within=1e-5)
 
 
-@pytest.mark.parametrize("version", [1, 2])
 def test_a_design_with_a_layers_own_inputs(story):
     story.model, story.design = RELEASED / "hardened.safetensors", RELEASED / "hardened-design-2.safetensors"
     story.corrupt(0.15)
     story.comes_back(1e-5)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 def test_parity(version, rng):
     original = (RELEASED / "network.safetensors").read_bytes()
     byte_damage.run(np.frombuffer(original, np.uint8).copy(), rng, 0.02, start=0).tofile("broken")
