@@ -31,7 +31,7 @@ def command(as_json: bool, **arguments: Any) -> None:
     that flip, of the 4 KiB blocks that become a hole of zeros or garbage, or of the file that is cut off its end.
 
     \b
-    Examples:
+    Example:
       model-repair corrupt model.safetensors -o broken.safetensors --fraction 0.3 --noise bitflip
       model-repair corrupt model.pt -o broken.pt --fraction 1e-6 --bytes flip
     """

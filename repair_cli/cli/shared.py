@@ -16,7 +16,7 @@ parity = click.option("--parity", type=FILE, help="The model's parity, from `pro
 sha256 = click.option("--sha256", metavar="HEX", help="The SHA-256 that the file should have.")
 init = click.option("--init", type=FILE, help="The initial checkpoint, for --inputs or if a design's has moved.")
 ignore = click.option(
-    "--ignore", multiple=True, metavar="GLOB", help="Let these tensors hold NaN, Inf or only zeros. Repeatable."
+    "--ignore", multiple=True, metavar="GLOB", help="Exempt these tensors from the scan of values. Repeatable."
 )
 seed = click.option("--seed", default=0, metavar="N", help="Seed of everything random.")
 x_key = click.option("--x-key", metavar="KEY", help="Name of the inputs in the file.  [default: X or x]")
