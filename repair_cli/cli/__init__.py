@@ -24,7 +24,7 @@ INTERRUPTED, PIPE_CLOSED = 130, 141
 )
 @click.version_option(package_name="repair-cli", prog_name="model-repair")
 def cli() -> None:
-    """Find and repair corrupted weights in safetensors and HDF5 models.
+    """Find and repair corrupted weights in saved models.
 
     \b
     Example:

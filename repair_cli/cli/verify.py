@@ -34,7 +34,7 @@ _BEST_TO_WORST = (0, 3, CANNOT_RUN, 1)  # damage comes last, so that no unreadab
 def command(models: Sequence[str], positions: bool, as_json: bool, **arguments: Any) -> int:
     """Check models for damage. A MODEL is a file, the index of its shards, or a folder.
 
-    With no options this checks only the structure, and looks for NaN, Inf and wholly zero matrices.
+    With no options this checks the structure and every checksum in or beside the file, and scans the values.
 
     \b
     Example:

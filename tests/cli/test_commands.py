@@ -104,7 +104,7 @@ def test_train_reports_the_redundancy_and_warns_when_there_is_none(cli):
         (f"{REPAIR} -o broken.safetensors", "--in-place"),
         (f"{REPAIR} -o new.h5 --jobs 0", "--jobs"),
         ("repair broken.safetensors -o new.h5 --parity parity --solver highs", "--design"),
-        (DESIGN, "--layer"),
+        (f"{DESIGN} --layout in-out", "--layer"),
         (f"{DESIGN} --layer a,b,c", "WEIGHT,BIAS"),
         (f"{DESIGN} --layer a --layer b", "--activation"),
         (f"{DESIGN} --layer a,a", "twice"),
