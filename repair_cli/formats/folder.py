@@ -32,6 +32,7 @@ _WEIGHTS_INDEX = re.compile(r".*\.(safetensors|bin|pth?|h5)\.(\w+\.)?index\.(\w+
 _NUMBERED = re.compile(r"(.*-)(\d{5})(-of-(\d{5})\..*)")
 _ALSO_HOLD_DATA = ("hdf5", "npz", "onnx", "npy", "index")  # or have no signature, so only a model's extension counts
 _OTHER_FORMATS = (".msgpack", ".tflite", ".ot", ".pb", ".mlmodel", ".joblib", ".pkl", ".pickle", ".nemo", ".pdparams")
+_UNFINISHED = (".part", ".partial", ".crdownload", ".incomplete", ".download")  # downloads, which no loader reads
 _DESIGN = "model-repair design"  # the `format` in its metadata
 _NO_TENSOR = "PyTorch file that holds no tensor"  # from its refusal
 _SMALL_FILE = 1 << 20  # bytes
@@ -80,6 +81,9 @@ def open_folder(root: Path, tree: Tree, stack: ExitStack, passed_over: Collectio
     rest = [path for path in tree.files if path not in taken]
     folder.failures += [*_pointers(rest), *_gaps_in_numbering(models), *_empty_components(tree.files, models)]
     folder.notes += _not_looked_at(rest, tree.links_out)
+    folder.notes += [
+        f"{path} is an unfinished download, and was passed over" for path in rest if path.suffix in _UNFINISHED
+    ]
     folder.main = next((model for model in models if model.source.path == first or len(models) == 1), None)
     folder.others = [model for model in models if model is not folder.main]
     return folder
@@ -102,6 +106,8 @@ def _shard_names(index: Path) -> set[str]:
 
 def _may_be_a_model(path: Path) -> bool:
     """One that is named as a model is tried whatever it holds, so that it fails aloud."""
+    if path.suffix in _UNFINISHED:
+        return False
     if is_index_name(path.name):
         keras_shard = path.with_name(path.name.replace(".weights.json", "_00000.weights.h5"))
         return bool(_WEIGHTS_INDEX.fullmatch(path.name) or _shard_names(path)) or (

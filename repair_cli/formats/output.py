@@ -17,15 +17,20 @@ from repair_cli.formats.targets import Targets, beside, in_folder, names_one_fil
 from repair_cli.formats.tensors import MISSING_LIMIT, Index, Store, TensorFile, WritableStore
 from repair_cli.formats.views import UNKNOWN_REST
 
+CREATED = ("safetensors", "hdf5")  # the other containers are only ever patched
+
 
 def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
     """By extension. With none, or with the input's own, the format stays that of the input."""
     suffix = Path(target).suffix.lower()
-    if named := named_format(target):
-        return named
-    if not suffix or (like and suffix == like.source.path.suffix.lower()):
+    own, named = like.source.path.suffix.lower() if like else "", named_format(target)
+    if named in CREATED or (like and named == like.format):
+        return str(named)
+    if not suffix or suffix == own:
         return like.format if like else "safetensors"
-    raise UsageError(f"the extension of {target} names no format; end it in .safetensors or .h5")
+    problem = "names a format that only its own framework can create" if named else "names no format"
+    keeping = f"{own} to keep the format, or in " if own and like and like.format not in CREATED else ""
+    raise UsageError(f"the extension of {target} {problem}; end it in {keeping}.safetensors or .h5")
 
 
 def save(staging: Staging, target: PathLike, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:

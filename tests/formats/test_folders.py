@@ -264,3 +264,11 @@ def test_external_data_belongs_to_its_onnx_file(refuses):
     Path("m/onnx/weights.data").unlink()
     assert repair_cli.verify("m/onnx/model.onnx", parity="parity").status == "damaged"
     refuses("verify m", "weights.data")
+
+
+def test_an_unfinished_download_beside_a_model_is_only_a_note(cli, rng):
+    Path("model").mkdir()
+    save_file({"weight": rng.normal(size=(40, 40)).astype("f4")}, "model/model.safetensors")
+    Path("model/model.safetensors.part").write_bytes(Path("model/model.safetensors").read_bytes()[:500])
+    outcome = cli("verify model")
+    assert outcome.code == 0 and "unfinished download" in outcome.out

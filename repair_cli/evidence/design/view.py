@@ -137,7 +137,7 @@ def _checked_views(store: Store, layer: Layer, width: int, label: str) -> list[V
         problem = f"{layer.weight} in {label} is {shape}" if tensor else f"{label} has no tensor {layer.weight}"
         raise MismatchError(
             f"{problem}, where the design needs {layer.layout or 'float'} weights on {width} inputs; "
-            f"is it for another model? Tensors that would fit: {fitting}"
+            f"is it for another model, or is there a label column to --drop? Tensors that would fit: {fitting}"
         )
     if layer.bias and found:
         biases = [t for t in store.tensors.values() if is_bias(t, found[0].units) and t is not tensor]
