@@ -148,6 +148,10 @@ class Subject:
         for stale in ("model", "opens"):
             vars(self).pop(stale, None)
 
+    def as_restored(self, path: Path) -> Path:
+        """Where one of the model's files is read from now."""
+        return self._stand_ins.get(path, path)
+
     def keep_safe(self, inputs: Iterable[Path]) -> None:
         """No output may replace these."""
         self._staging.add_inputs(inputs)

@@ -28,7 +28,11 @@ def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
         return str(named)
     if not suffix or suffix == own:
         return like.format if like else "safetensors"
-    problem = "names a format that only its own framework can create" if named else "names no format"
+    problem = (
+        "names a format that is repaired but not created, so a model cannot be converted to it"
+        if named
+        else "names no format"
+    )
     keeping = f"{own} to keep the format, or in " if own and like and like.format not in CREATED else ""
     raise UsageError(f"the extension of {target} {problem}; end it in {keeping}.safetensors or .h5")
 

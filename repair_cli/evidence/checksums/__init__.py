@@ -76,7 +76,7 @@ def _as_bytes(checked: Check, subject: Subject) -> Findings:
 def _after_parity(subject: Subject) -> Findings:
     """Parity has settled the bytes, but they may not be the ones that --sha256 asks for."""
     digests = given_digests(subject)
-    if matching(subject._stand_ins.get(subject.source.path, subject.source.path), digests):
+    if matching(subject.as_restored(subject.source.path), digests):
         return Findings()
     fault = f"{subject.source.label}, as it was protected, does not have {digests[0]}"
     return Findings(files=Status.UNREPAIRABLE, faults=(fault,), identical=False, identical_once_restored=False)

@@ -41,7 +41,7 @@ def may_be_shifted(context: RepairContext, decoded: DecodedLayer) -> bool:
     view = decoded.plan.view
     if view.tensor.name in context.design.checks or view.units == 1:
         return False
-    wrong_by = _length_error(context.model, view.tensor.name)
+    wrong_by = length_error(context.model, view.tensor.name)
     if not wrong_by:
         return False
     if view.layout == "in-out":  # units are columns: past the shift, each holds another's values
@@ -49,7 +49,7 @@ def may_be_shifted(context: RepairContext, decoded: DecodedLayer) -> bool:
     return wrong_by % (view.inputs * view.tensor.dtype.itemsize) == 0 and not view.tensor.missing
 
 
-def _length_error(model: Store, name: str) -> int:
+def length_error(model: Store, name: str) -> int:
     """How many bytes too many or too few the file of this tensor has."""
     if not isinstance(model, Checkpoint):
         return 0

@@ -17,7 +17,13 @@ from functools import partial
 from repair_cli.core.decode import Decoder, State
 from repair_cli.core.floats import differs
 from repair_cli.evidence.design import explanations
-from repair_cli.evidence.design.assumptions import fault_in_design, is_only_rounding, may_be_shifted, may_hide_a_sample
+from repair_cli.evidence.design.assumptions import (
+    fault_in_design,
+    is_only_rounding,
+    length_error,
+    may_be_shifted,
+    may_hide_a_sample,
+)
 from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.decoding import DecodedLayer, decode_layer
 from repair_cli.evidence.design.diagnosis import why_never_repairable, why_unproven
@@ -115,6 +121,8 @@ def _has_unproven_units(decision: Accepted | Declined) -> bool:
 
 def _is_unexplained(context: RepairContext, layer: Layer, decision: Accepted | Declined) -> bool:
     """Whether the layer may simply not lie in its row space. With check numbers it does, and is past repair."""
+    if length_error(context.model, layer.weight):  # a shift is the likelier cause, and no guess here undoes that
+        return False
     if isinstance(decision, Accepted):
         return bool(decision.misfit)
     tried = decision.summary is not None and not decision.withdrawn and not decision.summary.mostly_zero
