@@ -46,7 +46,7 @@ def command(models: Sequence[str], positions: bool, as_json: bool, **arguments: 
     if len(models) == 1:
         return reports.show_verdict(_verified(models[0], arguments), as_json, positions)
     require(models.count(STREAM) < 2, "only one file can come from standard input")
-    for option in ("design", "parity", "reference", "init"):
+    for option in ("design", "inputs", "parity", "reference", "init"):
         require(arguments[option] != STREAM, f"standard input can be read only once; give --{option} a file")
     codes = []
     for position, model in enumerate(models):

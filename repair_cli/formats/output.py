@@ -33,8 +33,8 @@ def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
         if named
         else "names no format"
     )
-    keeping = f"{own} to keep the format, or in " if own and like and like.format not in CREATED else ""
-    raise UsageError(f"the extension of {target} {problem}; end it in {keeping}.safetensors or .h5")
+    keeping = f"{own} to keep the format, or " if own and like and like.format not in CREATED else ""
+    raise UsageError(f"the extension of {target} {problem}; write {keeping}.safetensors or .h5")
 
 
 def save(staging: Staging, target: PathLike, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:

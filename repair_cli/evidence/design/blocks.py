@@ -10,12 +10,8 @@ from repair_cli.core.floats import Array, cast, largest, rms, widen
 from repair_cli.core.loose import loose_fit, replace_outliers
 from repair_cli.evidence.design.bias import spare_doubtful_biases, with_bias
 from repair_cli.evidence.design.summary import Summary
-from repair_cli.evidence.design.survey import Plan
+from repair_cli.evidence.design.survey import Plan, clearly_moved
 from repair_cli.report import POSITIONS_LISTED
-
-# A unit speaks for the design only if training moved it by this many times the noise of rounding.
-# One that stayed at its initial weights agrees with any inputs.
-CLEARLY_MOVED = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,13 +122,9 @@ def _with_accuracy(summary: Summary, plan: Plan, units: Units, outcome: Outcome)
     proven, tolerance = outcome.proven, plan.code.tolerance
     weights = outcome.weights if proven.all() else outcome.weights[proven]
     drift = outcome.drift[proven]
-    explained = len(weights)
-    if units.offset is not None:
-        moved = rms(weights - units.offset[proven])
-        explained = int((moved > CLEARLY_MOVED * tolerance.noise * rms(weights)).sum())
     return replace(
         summary,
-        explained_units=explained,
+        explained_units=int(clearly_moved(units, outcome, tolerance).sum()),
         drift=float(drift.max()),
         largest=float(largest(weights).max()),
         tolerance=float(np.max(tolerance.promise(drift) * (largest(weights) + tolerance.tiny))),

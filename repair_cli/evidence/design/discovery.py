@@ -109,12 +109,18 @@ class _Search:
         candidates = [views for views in candidates if is_matrix(views)] or candidates
         scalings = [self._scalings(views) for views in candidates]
         fitting = [best for hypotheses in scalings if (best := self._best(hypotheses, thorough=False))]
+        # A tensor that kept its initial values fits any inputs, which shows nothing.
+        untrained = {best.layer.weight for best in fitting if best.plan and not best.plan.trained}
+        if len(untrained) < len(candidates):
+            fitting = [best for best in fitting if best.layer.weight not in untrained]
         if not fitting and scalings:
             likeliest = (h for h in self._scalings(candidates[0]) if h.layer.scaler in (None, "standardised"))
-            fitting = [best] if (best := self._best_of_thorough(list(likeliest))) else []
+            best = self._best_of_thorough(list(likeliest))
+            fitting = [best] if best and best.plan and (best.plan.trained or len(candidates) == 1) else []
         if not fitting and scalings and not self.layers:
             plain = Features(final=scaled(self._context.design.inputs, None))
-            fitting = [self._hypothesis(candidates[0], plain, source="inputs")]
+            unfit = [views for views in candidates if views[0].tensor.name not in untrained] or candidates
+            fitting = [self._hypothesis(unfit[0], plain, source="inputs")]
             self.notes.append(f"no layer fits the inputs; {fitting[0].layer.weight} was taken for its shape alone")
         for first in fitting:
             if first.layer.weight not in self._taken:
@@ -153,6 +159,7 @@ class _Search:
             for views in followers
         ]
         best = self._best(iter(hypotheses), earlier=result.plan)
+        best = best if best and best.plan and best.plan.trained else None
         if best and best.plan and not best.plan.approximate:
             return best
         if best and width >= WIDE_ENOUGH * len(sums.final):

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from repair_cli.core.decode import Code, Decoder, Outcome, Units, decode
-from repair_cli.core.floats import Array, epsilon, widen
+from repair_cli.core.floats import Array, epsilon, rms, widen
 from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.tolerance import Tolerance
 from repair_cli.evidence.design.bias import follows_weights, with_bias
 from repair_cli.evidence.design.decay import decay_factor
 from repair_cli.evidence.design.drift import Allowance, rounded_as
@@ -17,6 +18,9 @@ from repair_cli.evidence.design.file import Layer
 from repair_cli.evidence.design.view import View, read_bias
 from repair_cli.formats.tensors import Store
 
+# A unit speaks for the design only if training moved it by this many times the noise of rounding.
+# One that stayed at its initial weights agrees with any inputs.
+CLEARLY_MOVED = 8
 MAJORITY = 0.5  # of the sample; a hypothesis that proves more than this exactly ends the search
 
 
@@ -30,12 +34,21 @@ class Plan:
     with_bias: bool = False  # the bias is one more weight of each unit
     approximate: bool = False
     proven_share: float = 0.0  # of the sample, if one was decoded
+    trained: bool = True  # some proven unit of the sample has left its initial weights
     loose_spread: float | None = None  # of the typical unit, if the plan is to guess and not to prove
 
     @property
     def code(self) -> Code:
         """The one that every unit meets first. Only an approximate layer may have a second."""
         return self.decoder.codes[0]
+
+
+def clearly_moved(units: Units, outcome: Outcome, tolerance: Tolerance) -> Array:
+    """For each proven unit, whether it speaks for the design."""
+    if units.offset is None:
+        return np.ones(int(outcome.proven.sum()), bool)
+    weights = outcome.weights[outcome.proven]
+    return (rms(weights - units.offset[outcome.proven]) > CLEARLY_MOVED * tolerance.noise * rms(weights))[:, 0]
 
 
 @dataclass(frozen=True)
@@ -147,6 +160,7 @@ class Survey:
             with_bias=follows,
             approximate=best.approximate,
             proven_share=float(best.outcome.proven.mean()),
+            trained=bool(clearly_moved(best.sample, best.outcome, best.code.tolerance).any()),
         )
 
     def _code_with_bias(self, hypothesis: _Hypothesis) -> Code:

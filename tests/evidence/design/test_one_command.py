@@ -181,3 +181,14 @@ def test_a_guess_in_an_adam_layer(story, init, solver):
 
     clean = repair_cli.repair(story.model, "same.safetensors", design=story.design, guess=True, solver=solver)
     assert clean.exit_code == 3 and Path("same.safetensors").read_bytes() == story.model.read_bytes()
+
+
+def test_a_sparse_edit_to_a_frozen_tensor_of_the_right_shape_is_not_undone(story, x, rng):
+    start = {name: rng.normal(0, 0.05, (8, 200)).astype("f4") for name in ("body", "head")}
+    save_file(start, "initial.safetensors")
+    edited = start["body"] + 0.02 * (rng.random((8, 200)) < 0.05)
+    save_file({"body": edited.astype("f4"), "head": start["head"] + layer_on(x, 8, rng)[0]}, story.model)
+    story.corrupt(tensors=["head"])
+    report = repair_cli.repair(story.broken, story.fixed, inputs="data.csv", init="initial.safetensors")
+    assert {tensor.name: tensor.status for tensor in report.tensors} == {"body": "unchecked", "head": "repaired"}
+    assert_restored(story.fixed, story.model, story.broken, within=1e-5)
