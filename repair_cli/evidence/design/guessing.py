@@ -20,8 +20,7 @@ MOST_FAR = 0.6  # of the values; the spread is a lower quartile, and means nothi
 
 def loose_plan(context: RepairContext, layer: Layer, views: Sequence[View], features: Features) -> Plan | None:
     """None if there is too little redundancy, or too much damage, for a guess."""
-    space = RowSpace.of(features.final, equilibrate=False)
-    if not 0 < space.rank <= MOST_RANK * space.live.sum():
+    if (space := _roomy_space(features)) is None:
         return None
     fits = [(view, _fit_of_sample(context, layer, view, space)) for view in views]
     view, sample = min(fits, key=lambda each: float(each[1].spread.mean()))  # of a square layer, the better way round
@@ -42,11 +41,16 @@ def loose_plan(context: RepairContext, layer: Layer, views: Sequence[View], feat
 
 def shows_outliers(context: RepairContext, layer: Layer, views: Sequence[View], features: Features) -> bool:
     """Whether a sample of the layer holds values that no clean one would, however it was trained."""
-    space = RowSpace.of(features.final, equilibrate=False)
-    if not 0 < space.rank <= MOST_RANK * space.live.sum():
+    if (space := _roomy_space(features)) is None:
         return False
     samples = (_fit_of_sample(context, layer, view, space) for view in views)
     return all(sample.typical_spread and sample.far(sample.typical_spread).any() for sample in samples)
+
+
+def _roomy_space(features: Features) -> RowSpace | None:
+    """The row space, if it leaves enough redundancy for a robust fit to tell damage from weights."""
+    space = RowSpace.of(features.final, equilibrate=False)
+    return space if 0 < space.rank <= MOST_RANK * space.live.sum() else None
 
 
 def _fit_of_sample(context: RepairContext, layer: Layer, view: View, space: RowSpace) -> LooseFit:

@@ -98,10 +98,8 @@ def _prove_what_can_be(
 ) -> Accepted | Declined:
     """All of the layer if possible, and otherwise all but its weak columns. Check numbers are for one or the other."""
     attempt = partial(_repair_from_row_space, context, layer, earlier=earlier, feeds_next=feeds_next)
-    if layer.left_out:
-        return attempt(
-            views=[replace(v, left_out=layer.left_out) for v in views], features=features.without(layer.left_out)
-        )
+    if layer.left_out and (recorded := reduced(layer, views, features)):
+        return attempt(views=recorded[0], features=recorded[1])
     whole = attempt(views=views, features=features)
     if not _has_unproven_units(whole) or layer.weight in context.design.checks:
         return whole
