@@ -10,7 +10,7 @@ from repair_cli.errors import operation
 from repair_cli.evidence.design.calibration import calibrate
 from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.discovery import discover
-from repair_cli.evidence.design.file import write_design
+from repair_cli.evidence.design.file import check_design_target, write_design
 from repair_cli.evidence.design.from_inputs import design_of, parse_layers, weight_test
 from repair_cli.evidence.design.initial import with_initial_weights
 from repair_cli.evidence.design.repairability import of_unseen_model
@@ -18,7 +18,6 @@ from repair_cli.evidence.inquiry import require_sound_start
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import open_checkpoint
 from repair_cli.formats.data import DataKeywords, DataOptions, read_data
-from repair_cli.formats.output import format_for
 from repair_cli.formats.source import STREAM, PathLike
 from repair_cli.options import require, require_choice
 from repair_cli.report import DesignReport, Progress, silent
@@ -57,8 +56,7 @@ def design(
         clean, initial = (stack.enter_context(open_checkpoint(path)) if path else None for path in (model, init))
         sources = [Path(inputs), *(path for file in (clean, initial) if file for path in file.paths)]
         staging = stack.enter_context(Staging(sources))
-        staging.check(output)
-        format_for(output)
+        check_design_target(staging, output)
         dataset = read_data(inputs, data_options, is_weight=weight_test(named, clean.tensors if clean else None))
         built, notes = design_of(dataset, named, activation), tuple[str, ...]()
         if clean and not named:

@@ -11,14 +11,14 @@ from repair_cli import options
 from repair_cli.errors import FileError, MismatchError, listing, operation
 from repair_cli.evidence.design import hardening
 from repair_cli.evidence.design.calibration import calibrate
-from repair_cli.evidence.design.file import Design, write_design
+from repair_cli.evidence.design.file import Design, check_design_target, write_design
 from repair_cli.evidence.design.from_inputs import design_of, parse_layers, weight_test
 from repair_cli.evidence.inquiry import inquire
 from repair_cli.evidence.request import Request
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import Checkpoint, open_checkpoint
 from repair_cli.formats.data import DataKeywords, DataOptions, Dataset, read_data
-from repair_cli.formats.output import Draft, format_for
+from repair_cli.formats.output import Draft
 from repair_cli.formats.source import STREAM, PathLike
 from repair_cli.options import require, require_choice
 from repair_cli.report import HardenReport, Progress, silent
@@ -55,8 +55,7 @@ def harden(
     with open_checkpoint(model) as clean:
         sources = [*clean.paths, *(Path(path) for path in (inputs, check) if path)]
         with Staging(sources) as staging, closing(Draft(clean, staging, output)) as draft:
-            staging.check(design)
-            format_for(design)
+            check_design_target(staging, design)
             _require_clean(clean, model)
             is_weight = weight_test(named, clean.tensors)
             dataset = read_data(inputs, data_options, is_weight=is_weight)

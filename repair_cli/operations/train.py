@@ -7,7 +7,7 @@ from typing import Unpack
 
 from repair_cli.core.floats import Array
 from repair_cli.errors import operation
-from repair_cli.evidence.design.file import write_design
+from repair_cli.evidence.design.file import check_design_target, write_design
 from repair_cli.evidence.design.from_training import design_of
 from repair_cli.evidence.design.repairability import of_trained_model
 from repair_cli.formats.atomic import Staging
@@ -70,9 +70,9 @@ def train(
     )
     data_options = DataOptions(**reading)
     with Staging([Path(data)] if data else []) as staging:
-        for target in (output, design):
-            staging.check(target)
-            format_for(target)
+        staging.check(output)
+        format_for(output)
+        check_design_target(staging, design)
         inputs, responses, read = (
             (*gaussian_data(*synthetic, recipe), None) if synthetic else _read(data or "", data_options)
         )

@@ -4,17 +4,19 @@ import hashlib
 import itertools
 import json
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Literal
 
 from repair_cli.core.floats import Array
-from repair_cli.errors import FileError
+from repair_cli.errors import FileError, UsageError
 from repair_cli.evidence.design.stored_inputs import DENSE, pack, unpack
 from repair_cli.formats.atomic import Staging
-from repair_cli.formats.containers import open_file
+from repair_cli.formats.containers import CONTAINERS, named_format, open_file, recognise
 from repair_cli.formats.data import read_whole
-from repair_cli.formats.output import save
+from repair_cli.formats.output import CREATED
+from repair_cli.formats.signatures import PARITY_MAGIC, Sample
 from repair_cli.formats.source import PathLike, located
 from repair_cli.formats.tensors import MemoryStore, Store, Tensor
 from repair_cli.options import ACTIVATIONS
@@ -23,6 +25,8 @@ FORMAT = "model-repair design"
 VERSIONS = ("1", "2")  # a design takes the lowest that holds it, so that older releases read it
 OWN_INPUTS = "own."  # before the number of a layer's own inputs, in the names of their arrays
 _ADDED_IN_VERSION_2 = {"source": "before", "scaler": None, "activation": None, "left_out": ()}  # to a layer
+# Of models and data that their content may not give away: text has no signature, and a damaged model may have lost it.
+_OTHER_EXTENSIONS = (".bin", ".ckpt", ".csv", ".tsv", ".txt", ".gz", ".pkl", ".joblib")
 
 Fit = Literal["exact", "approximate", "frozen", "none"]
 InputSource = Literal["before", "inputs", "own"]  # the layer before, the design's inputs, or its own
@@ -92,6 +96,26 @@ class Design:
         return inputs.reshape(-1, inputs.shape[-1]) if by_token else inputs.reshape(len(inputs), -1)
 
 
+def check_design_target(staging: Staging, target: PathLike) -> None:
+    """Any name will do. But a model or data under a name that suggests no design is there by a slip, and is kept."""
+    staging.check(target)
+    path = Path(target)
+    if path.is_file() and path.suffix and named_format(path) not in CREATED and _holds_something_else(path):
+        raise UsageError(f"{target} exists and is not a design; choose another name for the design, or delete it first")
+
+
+def _holds_something_else(path: Path) -> bool:
+    """A damaged design must not count, since the way out is to build it again."""
+    if not (head := Sample(path).head):  # as `mktemp` leaves it
+        return False
+    with suppress(FileError):
+        if recognise(path, str(path)) not in CREATED:
+            return True
+        with closing(open_file(path, str(path))) as file:
+            return file.metadata.get("format") != FORMAT
+    return head.startswith(PARITY_MAGIC) or bool(named_format(path)) or path.suffix.lower() in _OTHER_EXTENSIONS
+
+
 def write_design(staging: Staging, target: PathLike, design: Design) -> None:
     structure = {key: value for key, value in vars(design).items() if key not in ("inputs", "checks", "own_inputs")}
     structure["layers"] = [_without_defaults(layer) for layer in design.layers]
@@ -107,7 +131,8 @@ def write_design(staging: Staging, target: PathLike, design: Design) -> None:
         if layer.weight in design.checks:
             arrays[f"checks.{position}"] = design.checks[layer.weight]
     metadata = {"format": FORMAT, "version": version, "structure": text, "checksum": _checksum(text, arrays)}
-    save(staging, target, arrays, metadata)
+    container = CONTAINERS["hdf5" if named_format(target) == "hdf5" else "safetensors"]
+    container.file_class.save(staging.reserve(target), arrays, metadata)
 
 
 def _without_defaults(layer: Layer) -> dict[str, object]:
