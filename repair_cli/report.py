@@ -6,6 +6,7 @@ from enum import StrEnum
 
 Progress = Callable[[str, int, int], None]  # what is being done, how much is done, and of how much
 POSITIONS_LISTED = 1000
+SPREAD_PARTS = 500  # about as many as a picture can show side by side
 
 
 def silent(task: str, done: int, total: int) -> None:
@@ -45,6 +46,10 @@ def worst(statuses: Iterable[Status]) -> Status:
     return max(statuses, key=list(Status).index)
 
 
+def place(position: tuple[int, ...]) -> str:
+    return str(list(position)).replace(" ", "")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Guess:
     """One change that is likely but unproven: of a value, or of a run of them."""
@@ -54,6 +59,24 @@ class Guess:
     was: str  # as text, since JSON has no NaN
     now: str
     reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spread:
+    """How many damaged values lie in each of SPREAD_PARTS equal parts of a tensor, taken in C order."""
+
+    scattered: tuple[int, ...]
+    in_runs: tuple[int, ...]  # among neighbours that are nearly all damaged too
+
+
+def combined(*spreads: Spread | None) -> Spread | None:
+    known = [spread for spread in spreads if spread]
+    if len(known) < 2:
+        return next(iter(known), None)
+    return Spread(
+        scattered=tuple(map(sum, zip(*(spread.scattered for spread in known), strict=True))),
+        in_runs=tuple(map(sum, zip(*(spread.in_runs for spread in known), strict=True))),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +95,15 @@ class TensorReport:
     note: str = ""
     conclusive: bool = True  # false if the design does not explain it, and nothing else shows damage
     guesses: tuple[Guess, ...] = ()  # the first that --guess made
+    spread: Spread | None = field(default=None, repr=False)  # of all the damaged values that could be located
+
+
+@dataclass(frozen=True, kw_only=True)
+class NextStep:
+    """What the user can do about a verdict."""
+
+    advice: str
+    arguments: tuple[str, ...] = ()  # of the `model-repair` command that does it; empty if none can
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +121,7 @@ class Report:
     evidence: tuple[Evidence, ...] = ()
     conclusive: bool = True  # false if all that is wrong is layers that the design does not explain
     metadata_differs: bool | None = None  # from that of the reference
+    next_step: NextStep | None = None
 
     @property
     def exit_code(self) -> int:

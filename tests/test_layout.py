@@ -15,6 +15,7 @@ ORDER = [
     "simulation",
     PUBLIC_API,
     "operations",
+    "presentation",
     "evidence",
     "anomalies",
     "corruption",

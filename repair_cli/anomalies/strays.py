@@ -10,8 +10,9 @@ from repair_cli.anomalies.limits import limit_of, sample_of
 from repair_cli.anomalies.runs import Runs
 from repair_cli.anomalies.series import Series
 from repair_cli.core.floats import Array
+from repair_cli.core.spread import SpreadCounter, part_edges
 from repair_cli.formats.tensors import Store
-from repair_cli.report import POSITIONS_LISTED
+from repair_cli.report import POSITIONS_LISTED, Spread, combined
 
 # Random bytes have evenly spread exponents, so from an eighth to a half of them are strays. Even a flip in every
 # value makes strays of only a sixteenth.
@@ -48,11 +49,15 @@ class Kind:
     count: int = 0
     places: tuple[int, ...] = ()  # the first
     first_value: float = 0.0
+    spread: Spread | None = None  # over the series
 
-    def plus(self, places: Array, start: int, values: Array) -> "Kind":
+    def plus(self, places: Array, start: int, values: Array, size: int) -> "Kind":
+        if not len(places):
+            return self
         listed = (start + places[: POSITIONS_LISTED - len(self.places)]).tolist()
-        first_value = self.first_value if self.count or not len(places) else float(values[0])
-        return Kind(self.count + len(places), (*self.places, *listed), first_value)
+        first_value = self.first_value if self.count else float(values[0])
+        spread = combined(self.spread, SpreadCounter(part_edges(size)).add(start + places).spread)
+        return Kind(self.count + len(places), (*self.places, *listed), first_value, spread)
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,11 @@ class Strays:
     def count(self) -> int:
         return self.huge.count + self.not_finite + sum(map(len, self.garbage))
 
+    @property
+    def spread(self) -> Spread | None:
+        garbage = SpreadCounter(part_edges(self.series.size)).add_runs(self.garbage).spread
+        return combined(garbage, *(kind.spread for kind in (self.huge, self.minus_inf, self.plus_inf, self.nan)))
+
 
 def find_strays(store: Store, series: Series, only_not_finite: bool = False) -> Strays:
     sample = sample_of(store, series)
@@ -94,7 +104,7 @@ def find_strays(store: Store, series: Series, only_not_finite: bool = False) -> 
         values = layout.decode(piece.bits[not_finite].astype(layout.unsigned))
         groups = huge, not_finite[values == -np.inf], not_finite[values == np.inf], not_finite[np.isnan(values)]
         kinds = [
-            kind.plus(places, piece.start, layout.decode(piece.bits[places[:1]].astype(layout.unsigned)))
+            kind.plus(places, piece.start, layout.decode(piece.bits[places[:1]].astype(layout.unsigned)), series.size)
             for kind, places in zip(kinds, groups, strict=True)
         ]
     sound = sample[layout.magnitudes(sample) <= bounds.limit]

@@ -3,8 +3,9 @@
 import numpy as np
 
 from repair_cli.core.floats import Array
+from repair_cli.core.spread import SpreadCounter, part_edges
 from repair_cli.formats.tensors import Index, Store, Tensor
-from repair_cli.report import POSITIONS_LISTED, Status, TensorReport
+from repair_cli.report import POSITIONS_LISTED, Spread, Status, TensorReport
 
 
 class DamagedValues:
@@ -14,12 +15,22 @@ class DamagedValues:
         self.tensor = tensor
         self.count = 0
         self.positions: list[tuple[int, ...]] = []
+        self._counter: SpreadCounter | None = None
 
     def add(self, index: Index, damaged: Array) -> None:
-        self.count += int(np.count_nonzero(damaged))
-        if (room := POSITIONS_LISTED - len(self.positions)) and damaged.any():
-            corner = [span.start for span in self.tensor.bounds(index)]
+        """`index` is one of the tensor's `pieces`."""
+        if not damaged.any():
+            return
+        corner = [span.start for span in self.tensor.bounds(index)]
+        places = np.flatnonzero(damaged) + (np.ravel_multi_index(corner, self.tensor.shape) if corner else 0)
+        self.count += len(places)
+        self._counter = (self._counter or SpreadCounter(part_edges(self.tensor.size))).add(places)
+        if room := POSITIONS_LISTED - len(self.positions):
             self.positions += map(tuple, (np.argwhere(damaged)[:room] + corner).tolist())
+
+    @property
+    def spread(self) -> Spread | None:
+        return self._counter.spread if self._counter else None
 
     def report(self, status: Status, note: str = "", tolerance: float | None = None) -> TensorReport:
         return TensorReport(
@@ -27,6 +38,7 @@ class DamagedValues:
             status=status,
             damaged_values=self.count,
             positions=tuple(self.positions),
+            spread=self.spread,
             tolerance=tolerance,
             note=note,
         )

@@ -4,7 +4,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from repair_cli.report import Evidence, Status, TensorReport, worst
+from repair_cli.report import Evidence, Spread, Status, TensorReport, worst
+
+
+@dataclass(frozen=True)
+class DamagedBytes:
+    """What a record of a file shows of the damage to it, beyond the reports on its tensors."""
+
+    size: int  # as recorded
+    spread: Spread | None = None  # of the wrong bytes, if it could be restored
+    suspect: Sequence[range] = ()  # if not, the blocks that are wrong
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +30,12 @@ class Findings:
     notes: tuple[str, ...] = ()
     faults: tuple[str, ...] = ()  # of the files; shown unless they are mended
     remedies: tuple[str, ...] = ()  # shown in their place once they are
-    has_guess: bool = False  # that would mend the faults, or values in a tensor
+
+    # What other options would achieve.
+    guessable: frozenset[str] = frozenset()  # tensors that --guess would mend
+    can_guess_files: bool = False  # it would mend what is wrong outside them
     can_salvage: bool = False  # --partial would write the whole tensors of a file that is cut short
+    has_untried: bool = False  # it would try the units that a design gave up on
 
     # Against a record of the original, or None without one.
     identical: bool | None = None  # as the model came
@@ -30,6 +43,7 @@ class Findings:
     bytes_recorded: bool = False  # the record is of whole files, so it leaves no question about their structure
     as_saved: frozenset[str] = frozenset()  # tensors whose bytes a checksum confirms, sound or not
     shortened: frozenset[Path] = frozenset()  # files whose surplus bytes a digest has found, and that are dealt with
+    damaged_bytes: Mapping[Path, DamagedBytes] = field(default_factory=dict)
 
     can_restore: bool = False  # so that what stays `unrepairable` is known to be
     parity_damaged: bool | None = None
@@ -50,6 +64,13 @@ class Findings:
         """The files are not the recorded ones. That is damage, and no look at the values can add to it."""
         return self.bytes_recorded and not self.identical
 
+    @property
+    def awaits_restored_bytes(self) -> bool:
+        """All that stays wrong is checksums, and only the bytes that a design would write can show if they match."""
+        if not self.mismatches or replace(self, mismatches=()).status == Status.UNREPAIRABLE:
+            return False
+        return all(any(self.of(name).stages for name in names) for names in self.mismatches)
+
     def of(self, name: str) -> TensorReport:
         return self.tensors.get(name) or TensorReport(name=name, status=Status.UNCHECKED)
 
@@ -62,13 +83,16 @@ class Findings:
             notes=self.notes + later.notes,
             faults=self.faults + later.faults,
             remedies=self.remedies + later.remedies,
-            has_guess=self.has_guess or later.has_guess,
+            guessable=self.guessable | later.guessable,
+            can_guess_files=self.can_guess_files or later.can_guess_files,
+            has_untried=self.has_untried or later.has_untried,
             can_salvage=self.can_salvage or later.can_salvage,
             identical=_both(self.identical, later.identical),
             identical_once_restored=_both(self.identical_once_restored, later.identical_once_restored),
             bytes_recorded=self.bytes_recorded or later.bytes_recorded,
             as_saved=self.as_saved | later.as_saved,
             shortened=self.shortened | later.shortened,
+            damaged_bytes={**self.damaged_bytes, **later.damaged_bytes},
             can_restore=self.can_restore or later.can_restore,
             parity_damaged=_both(self.parity_damaged, later.parity_damaged),
             metadata_differs=_both(self.metadata_differs, later.metadata_differs),

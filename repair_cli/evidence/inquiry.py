@@ -4,8 +4,9 @@ The proof of a repair from the row space is in `core/proof`, which `design/layer
 """
 
 import os
-from contextlib import ExitStack, suppress
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from repair_cli.errors import FileError, MismatchError
@@ -14,6 +15,7 @@ from repair_cli.evidence.design import DesignEvidence
 from repair_cli.evidence.findings import Findings, placed
 from repair_cli.evidence.folders import found_by, models_left_out
 from repair_cli.evidence.kind import EvidenceKind
+from repair_cli.evidence.next_step import with_next_step
 from repair_cli.evidence.parity import ParityEvidence
 from repair_cli.evidence.reference import ReferenceEvidence
 from repair_cli.evidence.request import Request
@@ -57,17 +59,39 @@ KINDS: tuple[EvidenceKind, ...] = (
 )
 
 
+@dataclass(frozen=True)
+class Inquiry:
+    subject: Subject
+    findings: Findings
+    report: Report
+
+
 def inquire(request: Request) -> Report:
+    with open_inquiry(request) as inquiry:
+        return inquiry.report
+
+
+@contextmanager
+def open_inquiry(request: Request) -> Iterator[Inquiry]:
+    """The verdict and what it rests on, while the model is still open."""
     if request.inputs is not None and request.init is not None:
         require_sound_start(request.init)
     with open_subject(request) as subject:
         findings = _gather(subject)
-        if subject.opens and subject.model.failures:
-            return _with_unreadable_files(subject, findings)
-        if not (request.repairs and is_worth_writing(findings, request)):
-            return verdict(findings, request)
-        written, notes = subject.commit()
-        return verdict(replace(findings, remedies=(*findings.remedies, *notes)), request, written)
+        in_several_files = subject.opens and len(subject.model.paths) > 1
+        yield Inquiry(
+            subject, findings, with_next_step(_concluded(subject, findings), findings, request, in_several_files)
+        )
+
+
+def _concluded(subject: Subject, findings: Findings) -> Report:
+    request = subject.request
+    if subject.opens and subject.model.failures:
+        return _with_unreadable_files(subject, findings)
+    if not (request.repairs and is_worth_writing(findings, request)):
+        return verdict(findings, request)
+    written, notes = subject.commit()
+    return verdict(replace(findings, remedies=(*findings.remedies, *notes)), request, written)
 
 
 def require_sound_start(init: PathLike) -> None:

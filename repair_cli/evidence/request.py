@@ -30,6 +30,7 @@ class Request:
     guess: bool = False
     strict: bool = False
     fail_unchecked: bool = False
+    locates_bytes: bool = False  # for a picture, also find where the damage lies outside the tensors
     ignore: tuple[str, ...] = ()
     jobs: int | None = None
     scheduler: str | None = None

@@ -52,30 +52,9 @@ def _is_conclusive(findings: Findings) -> bool:
 
 def _of_repair(report: Report, findings: Findings, request: Request, written: bool) -> Report:
     if not is_worth_writing(findings, request):
-        return replace(report, notes=(*report.notes, *findings.faults, f"nothing was written{_way_out(findings)}"))
+        return replace(report, notes=(*report.notes, *findings.faults, "nothing was written"))
     identical = findings.identical_once_restored and not any(tensor.guesses for tensor in report.tensors)
     return replace(report, bit_identical=identical, written=written, notes=(*report.notes, *findings.remedies))
-
-
-def _way_out(findings: Findings) -> str:
-    """The options that would write something."""
-    failed = [tensor for tensor in findings.tensors.values() if tensor.status == Status.UNREPAIRABLE]
-    if findings.has_guess:
-        needs_partial = findings.can_salvage or (failed and findings.files == Status.UNREPAIRABLE)
-        return f"; {'--partial with ' * bool(needs_partial)}--guess makes the likeliest changes, without proof"
-    if findings.files == Status.UNREPAIRABLE:
-        return ""
-    if findings.can_salvage:
-        return "; --partial -o OUT writes every whole tensor, and leaves out the rest"
-    if not (findings.mismatches or any(tensor.conclusive for tensor in failed)):
-        return ""
-    if any(tensor.units for tensor in findings.tensors.values()):
-        return "; --partial writes the units that can be proven"
-    if any(tensor.status == Status.REPAIRED or tensor.guesses for tensor in findings.tensors.values()):
-        return "; --partial writes the changes that can be made, and leaves the rest as it is"
-    if findings.mismatches or (findings.can_restore and not findings.as_saved.issuperset(t.name for t in failed)):
-        return "; fetch the file again, or restore it from parity or a copy"
-    return "; if those values are meant, --ignore GLOB exempts their tensors"
 
 
 def _of_check(report: Report, findings: Findings, request: Request) -> Report:
@@ -106,11 +85,7 @@ def _as_found(tensor: TensorReport) -> TensorReport:
 def _is_repairable(findings: Findings) -> bool | None:
     if findings.status != Status.UNREPAIRABLE:
         return True
-    if replace(findings, mismatches=()).status != Status.UNREPAIRABLE and all(
-        any(findings.of(name).stages for name in names) for names in findings.mismatches
-    ):
-        return None  # only the bytes that the design would write can show whether they match
-    return False if findings.can_restore else None
+    return False if findings.can_restore and not findings.awaits_restored_bytes else None
 
 
 def _idle_globs(request: Request, tensors: tuple[TensorReport, ...]) -> list[str]:

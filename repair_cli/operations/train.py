@@ -36,6 +36,7 @@ def train(
     loss: str = "squared",
     activation: str = "tanh",
     widths: Sequence[int] = (),
+    staged: bool = False,
     joint: bool = False,
     centred: bool = False,
     dtype: str = "float32",
@@ -53,6 +54,8 @@ def train(
     require((data is None) != (synthetic is None), "give either DATA or --synthetic, such as --synthetic 50x2000")
     require(str(design) != STREAM, "--design needs a path; only the model can go to standard output")
     require(os.path.realpath(output) != os.path.realpath(design), "-o and --design must be different files")
+    require(not (staged and joint), "give --staged or --joint, not both")
+    require(not staged or kind == "network", "--staged needs --kind network")
     closed_form = loss == "squared" and kind != "network" and learning_rate is None
     recipe = Recipe(
         kind=kind,

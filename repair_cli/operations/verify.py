@@ -26,6 +26,8 @@ def verify(
     strict: bool = False,
     fail_unchecked: bool = False,
     ignore: Iterable[str] = (),
+    plot: PathLike | None = None,
+    junit: PathLike | None = None,
     jobs: int | None = None,
     progress: Progress = silent,
     **reading: Unpack[DataKeywords],
@@ -35,6 +37,8 @@ def verify(
     Given no `design`, `parity` or `reference`, it uses the file that `protect` writes by default, if that exists.
     With `fail_unchecked`, a model that would pass is `unchecked` unless evidence covers every tensor.
     Tensors that match a glob in `ignore` are exempt from what their values alone suggest.
+    `plot` names a .png or .svg file for a picture of the damage, and `junit` a file for the report as JUnit XML. That
+    is also written if the model cannot be read.
     """
     require(init is None or design or inputs, "--init needs --design or --inputs")
     require([str(model), str(reference), str(parity)].count(STREAM) < 2, "only one file can come from standard input")
@@ -56,4 +60,8 @@ def verify(
     request = with_default_parity(request)
     has_record = design or request.parity or reference or sha256
     require(not strict or has_record, "--strict needs --design, --parity or --reference")
-    return inquire(request)
+    if plot is None and junit is None:
+        return inquire(request)
+    from repair_cli.presentation.outputs import verify_into_files  # most runs need not load the writers
+
+    return verify_into_files(request, plot, junit)

@@ -1,34 +1,20 @@
-"""Pictures of a simulation. matplotlib is an optional extra."""
+"""Pictures of a simulation."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from repair_cli.formats.source import PathLike
-from repair_cli.options import require
+from repair_cli.formats.pictures import drawing
 from repair_cli.simulation.results import Point, Simulation
 
 _LINES = {"highs": "--", "auto": "-"}
 _SOLVERS = {"highs": "median regression (the paper)", "auto": "model-repair's default"}
 
 
-def format_of(target: PathLike) -> str:
-    """Also makes sure that a picture can be drawn, before the work that it will show."""
-    kind = Path(target).suffix.lower().lstrip(".")
-    require(kind in ("png", "svg"), f"--plot {target} should end in .png or .svg")
-    require(
-        find_spec("matplotlib"), "--plot needs matplotlib; run `pip install matplotlib`, or install the extra [plot]"
-    )
-    return kind
-
-
 def draw(simulation: Simulation, path: Path, kind: str) -> None:
-    from matplotlib.figure import Figure
-
     def of(prefix: str) -> list[Point]:
         return [point for point in simulation.points if point.variant.startswith(prefix)]
 
@@ -52,44 +38,40 @@ def draw(simulation: Simulation, path: Path, kind: str) -> None:
                 ("Joint network, output layer", partial(_errors, 1), of("joint")),
             ]
     panels = [panel for panel in panels if panel[2]]
-    figure = Figure(figsize=(8, 3.3 * len(panels)), layout="constrained")
-    for axes, (title, paint, points) in zip(figure.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True):
-        paint(axes, points)
-        axes.set_title(f"{title}, n = {points[0].samples}", loc="left")
-        axes.grid(alpha=0.25)
-    figure.savefig(path, format=kind, dpi=100)
+    with drawing(path, kind, (8, 3.3 * len(panels)), math=True) as figure:
+        for axes, (title, paint, points) in zip(figure.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True):
+            paint(axes, points)
+            axes.set_title(f"{title}, n = {points[0].samples}", loc="left")
+            axes.grid(alpha=0.25)
 
 
 def draw_limits(simulation: Simulation, path: Path, kind: str) -> None:
     """The half-way points of a linear experiment, under the most that any method could survive."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 3.6), layout="constrained")
-    axes = figure.subplots()
-    ratios = [curve.features / curve.samples for curve in simulation.curves]
-    span = np.geomspace(min(ratios), max(ratios))
-    axes.plot(span, 1 - 1 / span, ":", color="0.3", label="the limit, 1 - n/p")
-    for solver, colour in (("auto", "C0"), ("highs", "C1")):
-        curves = [curve for curve in simulation.curves if curve.solver == solver and curve.half_way]
-        heights = np.array([curve.half_way for curve in curves])
-        axes.plot(
-            [c.features / c.samples for c in curves],
-            heights,
-            "o" + _LINES[solver],
-            color=colour,
-            label=_SOLVERS[solver],
+    with drawing(path, kind, (7, 3.6), dpi=110, math=True) as figure:
+        axes = figure.subplots()
+        ratios = [curve.features / curve.samples for curve in simulation.curves]
+        span = np.geomspace(min(ratios), max(ratios))
+        axes.plot(span, 1 - 1 / span, ":", color="0.3", label="the limit, 1 - n/p")
+        for solver, colour in (("auto", "C0"), ("highs", "C1")):
+            curves = [curve for curve in simulation.curves if curve.solver == solver and curve.half_way]
+            heights = np.array([curve.half_way for curve in curves])
+            axes.plot(
+                [c.features / c.samples for c in curves],
+                heights,
+                "o" + _LINES[solver],
+                color=colour,
+                label=_SOLVERS[solver],
+            )
+        axes.set(
+            xscale="log", ylim=(0, 1), xlabel="weights for each training sample, p/n", ylabel="share of weights damaged"
         )
-    axes.set(
-        xscale="log", ylim=(0, 1), xlabel="weights for each training sample, p/n", ylabel="share of weights damaged"
-    )
-    axes.set_title("The damage that half the trials survive exactly", loc="left")
-    ticks = [tick for tick in (2, 3, 5, 10, 20, 50, 100, 200) if 0.9 * span[0] <= tick <= span[-1]]
-    axes.set_xticks(ticks, map(str, ticks))
-    axes.minorticks_off()
-    axes.yaxis.set_major_formatter("{x:.0%}")
-    axes.grid(alpha=0.25)
-    axes.legend(loc="lower right", frameon=False)
-    figure.savefig(path, format=kind, dpi=110)
+        axes.set_title("The damage that half the trials survive exactly", loc="left")
+        ticks = [tick for tick in (2, 3, 5, 10, 20, 50, 100, 200) if 0.9 * span[0] <= tick <= span[-1]]
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.minorticks_off()
+        axes.yaxis.set_major_formatter("{x:.0%}")
+        axes.grid(alpha=0.25)
+        axes.legend(loc="lower right", frameon=False)
 
 
 def _success(axes: Any, points: Sequence[Point]) -> None:

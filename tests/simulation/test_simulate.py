@@ -45,7 +45,7 @@ def test_the_table_gives_the_uncertainty(cli):
 
 
 def test_a_missing_extra_is_reported_before_the_work(refuses, monkeypatch):
-    monkeypatch.setattr("repair_cli.simulation.plots.find_spec", lambda name: None)
+    monkeypatch.setattr("repair_cli.formats.pictures.find_spec", lambda name: None)
     refuses("simulate linear --trials 1000000 --plot curves.png", "pip install")
 
 

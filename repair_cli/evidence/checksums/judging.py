@@ -156,7 +156,7 @@ def _of_failed_member(case: _Case, member: Checksum) -> Findings:
         found = Findings(tensors=by_name(reports.failed(tensor, f"fails its CRC-32{remark}") for tensor in earlier))
     else:
         found = _mismatch(case, member, remark)
-    return replace(found, has_guess=bool(match))
+    return replace(found, guessable=frozenset(member.tensors), can_guess_files=not member.tensors) if match else found
 
 
 def _are_covered(tensors: Sequence[TensorReport]) -> bool:

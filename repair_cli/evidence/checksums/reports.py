@@ -36,7 +36,7 @@ def found_more(earlier: TensorReport, hits: Hits) -> bool:
 
 def unflipped(earlier: TensorReport, hits: Hits, proof: str) -> TensorReport:
     found = f"flipped bits in {len(hits):,} of its values; with those undone, {proof} holds"
-    return _restored(replace(earlier, damaged_values=len(hits), positions=_first(hits)), found)
+    return _restored(replace(earlier, damaged_values=len(hits), positions=_first(hits), spread=None), found)
 
 
 def moved_back(earlier: TensorReport, proof: str) -> TensorReport:
@@ -68,6 +68,7 @@ def with_nan_left(restored: TensorReport, store: Store, hits: Hits) -> TensorRep
         status=Status.UNREPAIRABLE,
         damaged_values=restored.damaged_values + left.count - undone,
         positions=tuple(sorted({*restored.positions, *left.positions})[:POSITIONS_LISTED]),
+        spread=left.spread,
         note=f"{restored.note}; but it was saved with NaN, which stays",
     )
 

@@ -26,6 +26,7 @@ from dataclasses import replace
 from repair_cli.errors import UsageError
 from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.discovery import discover
+from repair_cli.evidence.design.explanations import offers_a_guess, offers_another_try
 from repair_cli.evidence.design.loading import LoadedDesign, design_on_the_spot, load_design
 from repair_cli.evidence.design.loop import repair_model
 from repair_cli.evidence.findings import Findings, by_name
@@ -84,6 +85,8 @@ def _run_the_loop(subject: Subject, so_far: Findings, writing: bool) -> Findings
         identical=identical,
         identical_once_restored=context.identical(context.sink) if context.sink else identical,
         can_restore=True,
+        guessable=frozenset(tensor.name for tensor in tensors if offers_a_guess(tensor.note)),
+        has_untried=any(offers_another_try(tensor.note) for tensor in tensors),
     )
 
 

@@ -56,6 +56,7 @@ def decode_block(shared: tuple[Plan, Array | None], block: StoredBlock) -> Decod
         beyond_rounding=plan.approximate or _is_beyond_rounding(plan, units, outcome),
         suspect_values=_suspect_values(outcome, plan.view.width),
         positions=tuple(plan.view.positions(changed[:POSITIONS_LISTED] + block.span.start * plan.view.width)),
+        spread=plan.view.spread(block.span, changed),
         squared_bias_error=float(bias_errors @ bias_errors),
     )
     return DecodedBlock(

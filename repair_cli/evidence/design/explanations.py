@@ -1,4 +1,4 @@
-"""Why a layer cannot be repaired, in words for the user."""
+"""Why a layer cannot be repaired, in words for a user who has not read about the method."""
 
 from collections.abc import Mapping
 
@@ -9,28 +9,32 @@ from repair_cli.core.rowspace import RowSpace
 
 PROTECT = "`model-repair protect` guards such a tensor, if run while it is clean"
 _NO_REDUNDANCY = (
-    f"no redundancy: its training inputs span all of its weights (n >= p), so leave it out of the design; {PROTECT}"
+    "no redundancy: it has at least as many training samples as inputs, so they cannot check its weights; "
+    f"leave it out of the design; {PROTECT}"
 )
-_UNCHECKABLE = f"some input varies as no others do, so nothing can check its weight (leverage 1); {PROTECT}"
-CONVOLUTION = f"a convolution sees many patches of each sample, which leaves it no redundancy; {PROTECT}"
+_UNCHECKABLE = f"some input varies as no others do, so nothing can check its weight; {PROTECT}"
+CONVOLUTION = f"a convolution sees too many patches of each sample for the inputs to check its weights; {PROTECT}"
+TOO_NARROW = f"next to no redundancy: it has too few inputs for so many samples; {PROTECT}"
 TOO_MUCH_MISSING = "too much of it is missing to try"
-OUTSIDE = f"its design records that the clean weights did not lie in the row space, as after Adam or Lasso; {PROTECT}"
-UNCOVERED = f"differs from its recorded digest, and no row space covers it; {PROTECT}"
-SPARSE = "mostly zeros or missing: wiped, or a sparse model (Lasso, pruning), which leaves the row space"
+OUTSIDE = f"its design records that the clean weights did not fit the inputs, as after Adam or Lasso; {PROTECT}"
+UNCOVERED = f"differs from its recorded digest, and the training inputs cannot restore it; {PROTECT}"
+SPARSE = "mostly zeros or missing: wiped, or a sparse model (Lasso, pruning), which the inputs cannot restore"
 BIAS_OUTSIDE = (
     "not determined by the weights (a separately fitted intercept, or centred inputs), so damage to it cannot be undone"
 )
+_UNTRIED = "not tried (--partial tries them all)"
+_GUESS = "repair --guess"
 
 _OF_STATE = {
-    State.UNPROVEN: "not proven: the damage is past the limit",
+    State.UNPROVEN: "not proven: the damage is past the limit of what the training inputs can undo",
     State.ERASED: SPARSE,
-    State.OTHER_CODEWORD: "in the row space but at odds with the check numbers: scaled, negated, swapped or replaced",
+    State.OTHER_CODEWORD: "plausible, but not those that the design recorded: scaled, negated, swapped or replaced",
     State.PRUNED: "zero just where the weights were smallest: a pruned model, which is left as it is",
-    State.UNTRIED: "not tried (--partial tries every unit)",
+    State.UNTRIED: _UNTRIED,
 }
 
 SHIFTED = (
-    "its file has the wrong length, and a shift by whole units would stay in the row space; "
+    "its file has the wrong length, and weights that moved by whole rows would still fit the inputs; "
     "only a design built with --model, --parity or another copy can restore it"
 )
 
@@ -56,7 +60,7 @@ _OF_MISFIT = {
         f"it seems trained on other inputs as well, as if a training sample were missing; {_EVERY_SAMPLE}"
     ),
     Misfit.ADAPTIVE_OPTIMISER: (
-        f"it seems trained with Adam or another adaptive optimiser, which leaves the row space; {PROTECT}"
+        f"it seems trained with Adam or another adaptive optimiser, whose weights no design can restore; {PROTECT}"
     ),
     Misfit.SPARSE_WEIGHTS: f"{SPARSE}; {PROTECT}",
     Misfit.UNSAVED_START: "it seems to have started from random weights; give them to `design` with --init",
@@ -72,8 +76,10 @@ _OF_MISFIT = {
         "and that --init is its base. If so, the damage is past the limit, or Adam left no trace of them"
     ),
 }
-FEW_UNITS = "this holds only if the inputs lack no sample, which so few units cannot show; check their number"
-LOOSE = "a guess: it lies only loosely near its row space, so just the values far outside its spread were replaced"
+FEW_UNITS = (
+    "this holds only if the inputs lack no sample, which a layer with so few outputs cannot show; check their number"
+)
+LOOSE = "a guess: it fits the inputs only loosely, so just the values far outside its spread were replaced"
 BETWEEN_LAYERS = (
     "it does not fit the outputs of the layer before; check --activation, and that nothing else, "
     "such as dropout or normalisation, lies between the two"
@@ -81,7 +87,7 @@ BETWEEN_LAYERS = (
 
 
 def of_fault(fault: DesignFault) -> str:
-    return f"{_OF_FAULT[fault]} (if it is right, repair --guess makes the changes)"
+    return f"{_OF_FAULT[fault]} (if it is right, {_GUESS} makes the changes)"
 
 
 def as_guess(fault: DesignFault) -> str:
@@ -89,11 +95,11 @@ def as_guess(fault: DesignFault) -> str:
 
 
 def with_guess(reason: str) -> str:
-    return f"{reason}. Some values lie far outside the spread of the rest, and repair --guess replaces those"
+    return f"{reason}. Some values lie far outside the spread of the rest, and {_GUESS} replaces those"
 
 
 def of_left_out(values: int, suspect: int) -> str:
-    note = f"{values:,} weights on rare inputs are unchecked, since too few others can check them (leverage 1)"
+    note = f"{values:,} weights on rare inputs are unchecked, since too few others can check them"
     return f"{note}; {suspect:,} of those look damaged, and were left as they are" if suspect else note
 
 
@@ -110,7 +116,15 @@ def of_space(space: RowSpace) -> str:
 
 def of_units(states: Mapping[State, int]) -> str:
     counts = ((states.get(state, 0), cause) for state, cause in _OF_STATE.items())
-    return "; ".join(f"{count:,} unit{'s' * (count > 1)} {cause}" for count, cause in counts if count)
+    return "; ".join(f"the weights of {n:,} output{'s' * (n > 1)} are {cause}" for n, cause in counts if n)
+
+
+def offers_a_guess(note: str) -> bool:
+    return _GUESS in note
+
+
+def offers_another_try(note: str) -> bool:
+    return _UNTRIED in note
 
 
 def depends_on(name: str) -> str:

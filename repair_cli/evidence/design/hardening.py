@@ -24,7 +24,6 @@ from repair_cli.formats.tensors import Store, WritableStore
 from repair_cli.report import HardenedLayer
 
 LEAST_CAPACITY = 0.05  # a layer that would survive less damage is not worth the change to its outputs
-TOO_NARROW = f"next to no redundancy: it has too few inputs for so many samples; {explanations.PROTECT}"
 
 
 def layers_by_shape(model: Store, design: Design, label: str, layout: str | None) -> tuple[Layer, ...]:
@@ -96,7 +95,7 @@ def _harden_layer(model: Store, layer: Layer, view: View, inputs: Array, draft: 
     left_out = () if space.checkable else weak_columns(inputs, equilibrate=True)
     checked = RowSpace.of(np.delete(inputs, left_out, axis=1)) if left_out else space
     if not checked.checkable or capacity(checked, view.units, view.tensor.dtype) < LEAST_CAPACITY:
-        return replace(layer, fit="none"), explanations.of_space(checked) or TOO_NARROW
+        return replace(layer, fit="none"), explanations.of_space(checked) or explanations.TOO_NARROW
 
     bias = read_bias(model, layer)
     ones = np.ones(len(inputs))

@@ -26,7 +26,7 @@ def of_layer(name: str, space: RowSpace, *, repair: str, units: int, dtype: DTyp
     if obstacle := explanations.of_space(space):
         repair, note, fraction = "none", obstacle, 0.0
     elif not fraction and not note:
-        note = f"next to no redundancy; {explanations.PROTECT}"
+        note = explanations.TOO_NARROW
     return Repairability(name=name, repair=repair, rank=space.rank, width=space.width, capacity=fraction, note=note)
 
 

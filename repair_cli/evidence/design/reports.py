@@ -56,6 +56,7 @@ def _on_weights(context: RepairContext, accepted: Accepted) -> TensorReport:
         tolerance=summary.tolerance if summary.unproven < plan.view.units else None,
         error_estimate=summary.error_estimate if plan.approximate else None,
         positions=summary.positions,
+        spread=summary.spread,
         note=explanations.of_units(summary.states) or accepted.caveat,
     )
     if plan.loose_spread is not None:

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 
 from repair_cli.core.decode import State
-from repair_cli.report import POSITIONS_LISTED
+from repair_cli.report import POSITIONS_LISTED, Spread, combined
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +19,7 @@ class Summary:
     beyond_rounding: bool = False  # some restored value was off by more than a repaired one may be
     suspect_values: int = 0  # that are surely damaged, in units that were not proven
     positions: tuple[tuple[int, ...], ...] = ()  # of the first restored values
+    spread: Spread | None = None  # of them all
     drift: float = 0.0  # the most of any proven unit
     largest: float = 0.0  # weight of any proven unit
     tolerance: float = 0.0  # the most that a value in a proven unit can differ from the original
@@ -53,7 +54,7 @@ class Summary:
     def without_changes(self) -> "Summary":
         states = self.states + Counter({State.INTACT: self.states[State.REPAIRED]})
         del states[State.REPAIRED]
-        return replace(self, states=states, stages=Counter(), restored_values=0, positions=())
+        return replace(self, states=states, stages=Counter(), restored_values=0, positions=(), spread=None)
 
     def __add__(self, other: "Summary") -> "Summary":
         return Summary(
@@ -64,6 +65,7 @@ class Summary:
             beyond_rounding=self.beyond_rounding or other.beyond_rounding,
             suspect_values=self.suspect_values + other.suspect_values,
             positions=self.positions + other.positions[: POSITIONS_LISTED - len(self.positions)],
+            spread=combined(self.spread, other.spread),
             drift=max(self.drift, other.drift),
             largest=max(self.largest, other.largest),
             tolerance=max(self.tolerance, other.tolerance),

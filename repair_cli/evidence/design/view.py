@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from repair_cli.core.floats import Array, cast, is_weight_type, widen
+from repair_cli.core.spread import SpreadCounter, part_edges
 from repair_cli.errors import MismatchError, listing
 from repair_cli.evidence.design.file import Design, Layer
 from repair_cli.formats.tensors import Index, Store, Tensor, WritableStore
+from repair_cli.report import Spread
 
 # A block is one task for a worker. Its size trades memory against the cost of a task.
 BLOCK_VALUES = 1 << 19  # at most: 4 MB in float64, of which decoding holds several copies
@@ -102,6 +104,24 @@ class View:
             axes = np.unravel_index(flat, self.tensor.shape)
         return list(zip(*(axis.tolist() for axis in axes), strict=True))
 
+    def spread(self, units: range, changed: Array) -> Spread | None:
+        """Over the stored tensor, from ascending flat indices into the (units, width) block of these units."""
+        if not len(changed):
+            return None
+        edges = part_edges(self.tensor.size)
+        if self.layout == "out-in":
+            unit, at = np.divmod(edges, self.inputs)
+            return SpreadCounter((unit - units.start) * self.width + self._kept_before(at)).add(changed).spread
+        # The file runs across the units, and so must whatever looks for runs in it.
+        block = np.zeros((len(units), self.width), bool)
+        block.reshape(-1)[changed] = True
+        at, unit = np.divmod(edges, self.units)
+        in_row = np.where(np.isin(at, self.left_out), 0, (unit - units.start).clip(0, len(units)))
+        return SpreadCounter(self._kept_before(at) * len(units) + in_row).add(np.flatnonzero(block.T)).spread
+
+    def _kept_before(self, inputs: Array) -> Array:
+        return inputs - np.searchsorted(sorted(self.left_out), inputs)
+
     def _index(self, units: range) -> Index:
         span = slice(units.start, units.stop)
         return (slice(None), span) if self.layout == "in-out" else (span,) if len(self.tensor.shape) > 1 else ()
@@ -143,7 +163,7 @@ def _checked_views(store: Store, layer: Layer, width: int, label: str) -> list[V
         biases = [t for t in store.tensors.values() if is_bias(t, found[0].units) and t is not tensor]
         if store.tensors.get(layer.bias) not in biases:
             raise MismatchError(
-                f"{label} has no bias {layer.bias} with one value for each of the {found[0].units} units of "
+                f"{label} has no bias {layer.bias} with one value for each of the {found[0].units} outputs of "
                 f"{layer.weight}; tensors that would fit: {listing(t.name for t in biases)}"
             )
     return found

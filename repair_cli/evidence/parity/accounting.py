@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from repair_cli.errors import listing
-from repair_cli.evidence.findings import Findings
+from repair_cli.evidence.findings import DamagedBytes, Findings
 from repair_cli.evidence.parity import edits, shortfall
-from repair_cli.evidence.parity.changes import Change, Comparison, remarks_on, structure_of
+from repair_cli.evidence.parity.changes import Change, Comparison, outside, remarks_on, structure_of
 from repair_cli.evidence.parity.edits import Sign
 from repair_cli.evidence.parity.file import ParityFile
 from repair_cli.evidence.parity.line_ends import Conversion, lost_carriage_returns
@@ -32,6 +32,7 @@ class _Account:
     remarks: list[str] = field(default_factory=list)
     edited: list[str] = field(default_factory=list)  # tensors
     sign: Sign = Sign.NONE  # of an edit to the rest of the file
+    located: DamagedBytes | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Accountant:
             tensors=self._tensors(accounts),
             files=Status.REPAIRED if result.as_came else Status.INTACT,
             notes=(*self._remarks(accounts), *self._on_edits(accounts), *self._on_added_files()),
+            damaged_bytes={paths[n]: account.located for n, account in accounts.items() if account.located},
             identical=not result.as_came,
             identical_once_restored=not lost,
         )
@@ -120,6 +122,11 @@ class Accountant:
         changes = comparison.of_tensors(file) if file else []
         account = _Account((change.report for change in changes), self._moves(number))
         account.remarks = account.remarks or remarks_on(comparison, file, label)
+        if self.subject.request.locates_bytes:
+            size = self.result.as_came[number].record.member.size
+            # Bytes that were compared by value have their place in the report on their tensor.
+            plain = [extent for c in changes if c.is_plain and file for extent in file.extents(c.tensor.name)]
+            account.located = DamagedBytes(size, spread=comparison.spread(outside(plain, size), size))
         if self._holds_no_new_work(number):
             return account
         if whole:
@@ -170,8 +177,12 @@ class Accountant:
         if self.result.found[number].source:
             remarks.append(shortfall.where_lost(self.places.label(self.places.paths[number]), lost))
         tensors = shortfall.tensors_hit(file, self.result.as_came[number], lost) if file else ()
+        came = self.result.as_came[number]
+        located = DamagedBytes(came.record.member.size, suspect=came.record.runs(~came.sound))
         # Too little of it is restored to tell an edit by.
-        return _Account(tensors, remarks, sign=Sign.FAINT if number in self.result.copies else Sign.NONE)
+        return _Account(
+            tensors, remarks, sign=Sign.FAINT if number in self.result.copies else Sign.NONE, located=located
+        )
 
     def _moves(self, number: int) -> list[str]:
         """What happened to a member other than wrong bytes in their places."""

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from repair_cli.core.floats import Array
+from repair_cli.core.spread import SpreadCounter, part_edges
 from repair_cli.formats.tensors import Tensor, TensorFile
-from repair_cli.report import POSITIONS_LISTED, Status, TensorReport
+from repair_cli.report import POSITIONS_LISTED, Spread, Status, TensorReport
 
 CHUNK = 1 << 18  # values that are compared at once
 
@@ -26,6 +27,7 @@ class Change:
     first: list[int] = field(default_factory=list)
     last: int = 0
     only_zeros: bool = True  # are in the place of the bytes that changed
+    counter: SpreadCounter | None = None
 
     @property
     def report(self) -> TensorReport:
@@ -36,6 +38,7 @@ class Change:
             status=Status.REPAIRED if self.count else Status.INTACT,
             damaged_values=self.count,
             positions=positions if self.is_plain else (),
+            spread=self.counter.spread if self.counter and self.is_plain else None,
         )
 
 
@@ -53,9 +56,18 @@ class Comparison:
 
     def count(self, runs: Iterable[range]) -> int:
         """The bytes in these runs that differ."""
+        return sum(int(np.count_nonzero(self._read(step)[0])) for step in self._steps(runs))
+
+    def spread(self, runs: Iterable[range], size: int) -> Spread:
+        """Of those bytes, over a file of this size."""
+        counter = SpreadCounter(part_edges(size))
+        for step in self._steps(runs):
+            counter.add(step.start + np.flatnonzero(self._read(step)[0]))
+        return counter.spread
+
+    def _steps(self, runs: Iterable[range]) -> Iterator[range]:
         parts = (part for run in runs for part in overlaps(run, self.within))
-        steps = (part[at : at + CHUNK] for part in parts for at in range(0, len(part), CHUNK))
-        return sum(int(np.count_nonzero(self._read(step)[0])) for step in steps)
+        return (part[at : at + CHUNK] for part in parts for at in range(0, len(part), CHUNK))
 
     def _of_tensor(self, tensor: Tensor, extents: Sequence[range]) -> Change:
         change, size = Change(tensor, [len(extent) for extent in extents] == [tensor.nbytes]), tensor.dtype.itemsize
@@ -67,6 +79,7 @@ class Comparison:
                 if len(values := _values_hit(wrong, run.start - start, size) + (start - extent.start) // size):
                     change.count, change.last = change.count + len(values), int(values[-1])
                     change.first += values[: POSITIONS_LISTED - len(change.first)].tolist()
+                    change.counter = (change.counter or SpreadCounter(part_edges(tensor.size))).add(values)
                     change.only_zeros = change.only_zeros and not stored[wrong[: len(stored)]].any()
         return change
 
@@ -88,7 +101,10 @@ def overlaps(run: range, others: Sequence[range]) -> Iterator[range]:
 
 def structure_of(file: TensorFile | None, size: int) -> list[range]:
     """The bytes that are in no tensor."""
-    extents = [extent for name in file.tensors for extent in file.extents(name)] if file else []
+    return outside([extent for name in file.tensors for extent in file.extents(name)] if file else [], size)
+
+
+def outside(extents: Iterable[range], size: int) -> list[range]:
     gaps, reached = [], 0
     for extent in (*sorted(extents, key=attrgetter("start")), range(size, size)):
         gaps.append(range(reached, min(extent.start, size)))

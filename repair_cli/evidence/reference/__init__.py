@@ -5,6 +5,7 @@ from dataclasses import replace
 from repair_cli.errors import listing
 from repair_cli.evidence.findings import Findings
 from repair_cli.evidence.kind import EvidenceKind
+from repair_cli.evidence.progress import in_progress
 from repair_cli.evidence.reference.compare import compare, differing_metadata, require_same_model
 from repair_cli.evidence.subject import Subject
 from repair_cli.formats.checkpoint import open_checkpoint
@@ -22,7 +23,7 @@ class ReferenceEvidence(EvidenceKind):
         model, tensors, identical = subject.model, {}, True
         with open_checkpoint(subject.request.reference) as reference:
             require_same_model(model, reference)
-            for name in model.tensors:
+            for name in in_progress("comparing", model, subject.request.progress):
                 earlier = so_far.of(name)
                 compared, same = compare(model, reference, name, allowed=earlier.tolerance or 0.0)
                 identical &= same

@@ -22,7 +22,8 @@ class StructureEvidence(EvidenceKind):
         return not so_far.bytes_recorded
 
     def examine(self, subject: Subject, so_far: Findings) -> Findings:
-        return _judged(subject, _surpluses(subject.model, so_far))
+        findings = _judged(subject, _surpluses(subject.model, so_far))
+        return replace(findings, can_salvage=bool(_salvageable(subject.model, so_far, converts=False)))
 
     def restore(self, subject: Subject, so_far: Findings) -> Findings:
         """Committing the draft is what mends the flaws and cuts off the ends."""
@@ -70,4 +71,4 @@ def _judged(subject: Subject, found: Sequence[Surplus]) -> Findings:
         return Findings(files=Status.REPAIRED if faults else Status.INTACT, faults=faults)
     if subject.request.guess:
         return Findings(files=Status.APPROXIMATE, faults=faults)
-    return Findings(files=Status.UNREPAIRABLE, faults=faults, has_guess=True)
+    return Findings(files=Status.UNREPAIRABLE, faults=faults, can_guess_files=True)

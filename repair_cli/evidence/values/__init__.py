@@ -7,11 +7,12 @@ from functools import partial
 from repair_cli.errors import listing
 from repair_cli.evidence.findings import Findings, by_name
 from repair_cli.evidence.kind import EvidenceKind
+from repair_cli.evidence.progress import in_progress
 from repair_cli.evidence.subject import Subject
 from repair_cli.evidence.values.guessing import can_guess
 from repair_cli.evidence.values.judging import Judged, is_open, judge, origin_of
 from repair_cli.evidence.values.scan import scan
-from repair_cli.evidence.values.wording import ADVICE_IF_SAVED_SO, advice
+from repair_cli.evidence.values.wording import ADVICE_IF_SAVED_SO, likely_causes
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Evidence, Status
 
@@ -30,10 +31,10 @@ class ValueEvidence(EvidenceKind):
             names = (name for name in model.tensors if not request.ignores(name))
             return Findings(notes=tuple(found_when_protected(model, names)))
         judged: dict[str, Judged] = {}
-        for name, tensor in model.tensors.items():
+        for name in in_progress("scanning values", model, request.progress):
             if not is_open(so_far, name):
                 continue
-            twin = judged.get(tensor.alias_of or name)
+            twin = judged.get(model.tensors[name].alias_of or name)
             if twin and twin.report.guesses:  # they changed these values too
                 judged[name] = Judged(replace(twin.report, name=name))
             else:
@@ -44,11 +45,13 @@ class ValueEvidence(EvidenceKind):
 def _together(judged: list[Judged], so_far: Findings, has_guessed: bool) -> Findings:
     damaged = [each.damage for each in judged if each.damage]
     since_saving = [found for found in damaged if found.tensor.name not in so_far.as_saved]
-    has_guess = not has_guessed and any(each.damage and each.may_guess and can_guess(each.damage) for each in judged)
-    notes = [] if has_guessed or Evidence.DESIGN in so_far.evidence else advice(since_saving, has_guess)
+    guessable = frozenset(
+        each.report.name for each in judged if each.may_guess and each.damage and can_guess(each.damage)
+    )
+    notes = [] if has_guessed or Evidence.DESIGN in so_far.evidence else likely_causes(since_saving)
     if len(since_saving) < len(damaged):
         notes.append(ADVICE_IF_SAVED_SO)
-    return Findings(tensors=by_name(each.report for each in judged), notes=tuple(notes), has_guess=has_guess)
+    return Findings(tensors=by_name(each.report for each in judged), notes=tuple(notes), guessable=guessable)
 
 
 def found_when_protected(model: Checkpoint, names: Iterable[str]) -> list[str]:

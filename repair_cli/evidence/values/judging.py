@@ -82,6 +82,7 @@ def _merged(earlier: TensorReport, found: TensorReport) -> TensorReport:
         earlier,
         damaged_values=max(earlier.damaged_values, found.damaged_values),
         positions=found.positions,
+        spread=found.spread,
         note=earlier.note if earlier.units else _joined(earlier.note, found.note),
         conclusive=True,
     )

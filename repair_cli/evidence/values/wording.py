@@ -1,12 +1,13 @@
-"""A scan as a report: what kind of damage it looks like, where it is, and what would repair it."""
+"""A scan as a report: what kind of damage it looks like, and where it is."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 from repair_cli.anomalies.series import position_in
 from repair_cli.anomalies.strays import Kind, Strays
+from repair_cli.core.spread import SpreadCounter, part_edges
 from repair_cli.evidence.values.scan import Scan
-from repair_cli.report import POSITIONS_LISTED, Status, TensorReport
+from repair_cli.report import POSITIONS_LISTED, Spread, Status, TensorReport, combined, place
 
 ZERO = "the whole matrix is zero"
 NOT_FINITE = "NaN or Inf that no digest or reference vouches for"
@@ -14,8 +15,6 @@ SAVED_SO = "NaN or Inf under a valid checksum, so it was saved so"
 
 _BIT_ERRORS = "scattered huge values look like flipped bits, as from bad memory or a bad link"
 _LOST_BLOCKS = "runs of zeros or garbage look like blocks lost to a bad disk or an interrupted copy"
-_ANOTHER_COPY = "fetch the file again, or restore it from parity or a copy"
-_GUESS = "`repair --guess` puts likely values in place of the impossible ones"
 ADVICE_IF_SAVED_SO = (
     "NaN or Inf that was saved so points to training that diverged, or to a cast that overflowed; "
     "another copy will hold it too, so go back to an earlier checkpoint"
@@ -33,8 +32,18 @@ def report_on(found: Scan, as_saved: bool = False) -> TensorReport:
         status=Status.UNREPAIRABLE,
         damaged_values=tensor.size if found.is_wiped else other.count if other else min(count, tensor.size),
         positions=tuple(other.positions if other else positions),
+        spread=_spread(found),
         note=description(found, as_saved),
     )
+
+
+def _spread(found: Scan) -> Spread | None:
+    if found.other_not_finite:
+        return found.other_not_finite.spread
+    size = found.tensor.size
+    holes = [range(size)] if found.is_wiped else found.zero_runs.holes
+    zeros = SpreadCounter(part_edges(size)).add_runs(holes).spread if holes else None
+    return combined(zeros, *(strays.spread for strays in found.strays))
 
 
 def description(found: Scan, as_saved: bool = False) -> str:
@@ -57,18 +66,12 @@ def remark(found: Scan) -> str:
     return found.meant
 
 
-def advice(damaged: Sequence[Scan], can_guess: bool) -> list[str]:
-    """The likely cause of what was found in a model, and the way out."""
+def likely_causes(damaged: Sequence[Scan]) -> list[str]:
     strays = [each for found in damaged for each in found.strays]
     causes = [_BIT_ERRORS] if any(each.huge.count for each in strays) else []
     if any(each.garbage for each in strays) or any(found.zero_runs.holes for found in damaged):
         causes.append(_LOST_BLOCKS)
-    ways_out = f"for the exact values, {_ANOTHER_COPY}" + f"; failing that, {_GUESS}" * can_guess
-    return [*causes, ways_out] if damaged else []
-
-
-def place(position: tuple[int, ...]) -> str:
-    return str(list(position)).replace(" ", "")
+    return causes
 
 
 def _strays(found: Scan, strays: Strays, not_finite: str) -> Iterator[str]:

@@ -40,7 +40,7 @@ def test_a_design_for_other_responses_on_the_same_inputs(story, rng):
     story.train()
     story.corrupt(0.2)
     story.train(y=rng.normal(size=(20, 4)))
-    assert "check numbers" in story.is_refused()
+    assert "not those that the design recorded" in story.is_refused()
 
 
 @pytest.mark.parametrize("dtype", options.DTYPES)
@@ -74,7 +74,7 @@ def test_a_weight_that_nothing_can_check(story, recorded, rng):
     story.train(np.vstack([rng.normal(size=(19, 300)), np.eye(300)[:1]]))
     story.describe(story.x, recorded=recorded)
     story.edit(lambda weight: weight[:, 0].fill(5))
-    assert "leverage 1" in story.is_refused()
+    assert "too few others can check them" in story.is_refused()
 
 
 @pytest.mark.parametrize("dtype", ["float16", "float32"])
