@@ -9,29 +9,39 @@ from typing import NoReturn, TextIO
 
 import click
 
-from repair_cli.cli import corrupt, design, harden, protect, repair, simulate, train, verify
+from repair_cli.cli import completion, corrupt, design, harden, protect, repair, simulate, train, verify
 from repair_cli.cli.supervisor import SIGNALLED, Stopped, disregard_stop_signals, supervise
-from repair_cli.cli.terminal import plain
 from repair_cli.errors import ModelRepairError
+from repair_cli.presentation.words import plain
 
 CANNOT_RUN = 2  # click's own 1 would read as damage
 INTERRUPTED, PIPE_CLOSED = 130, 141
 
 
+class _InOrderOfUse(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+_COMMANDS = (verify, repair, protect, design, harden, train, corrupt, simulate, completion)
+
+
 @click.group(
-    commands=[module.command for module in (train, corrupt, repair, verify, design, harden, protect, simulate)],
+    cls=_InOrderOfUse,
+    commands=[module.command for module in _COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110},
 )
 @click.version_option(package_name="repair-cli", prog_name="model-repair")
 def cli() -> None:
     """Find and repair corrupted weights in saved models.
 
+    Start with `verify`. It says what is wrong, and which command to run next.
+
     \b
     Example:
-      model-repair train --synthetic 50x2000 -o model.safetensors --design design.safetensors
-      model-repair corrupt model.safetensors -o broken.safetensors --fraction 0.5
-      model-repair repair broken.safetensors --design design.safetensors -o fixed.safetensors
-      model-repair verify fixed.safetensors --reference model.safetensors
+      model-repair verify model.pt              # is it damaged?
+      model-repair repair model.pt -o fixed.pt  # write a repaired copy
+      model-repair protect fixed.pt             # be ready for the next time
 
     Exit codes: 0 intact or repaired, 1 damaged or unrepairable, 2 could not run, 3 approximate.
     """
@@ -41,6 +51,8 @@ def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit code."""
     try:
         try:
+            if wanted := completion.instruction():
+                return completion.answer(cli, wanted)
             # Not `cli.main`, which turns Ctrl-C and a closed pipe into exit 1.
             with cli.make_context("model-repair", list(arguments)) as context:
                 return int(cli.invoke(context) or 0)

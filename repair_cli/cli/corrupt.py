@@ -4,14 +4,17 @@ import click
 
 import repair_cli
 from repair_cli import options
-from repair_cli.cli import reports, shared
+from repair_cli.cli import shared
+from repair_cli.cli.progress import progress
+from repair_cli.cli.reports import show
+from repair_cli.cli.reports.files import damage
 
 
-@click.command("corrupt")
+@click.command("corrupt", short_help="Damage a copy of a model, to try the other commands.")
 @shared.model
 @click.option("-o", "--output", type=shared.FILE, required=True, help="The damaged copy, or -.")
 @click.option("--fraction", type=float, required=True, metavar="E", help="The chance that each value is hit, 0 to 1.")
-@click.option("--noise", type=click.Choice(options.NOISES), default="normal")
+@click.option("--noise", type=click.Choice(options.NOISES), default="normal", help="What happens to a value.")
 @click.option("--mean", default=1.0, metavar="M", help="Centre of normal, cauchy and replace.")
 @click.option("--scale", default=1.0, metavar="S", help="Spread of normal, cauchy and replace.")
 @click.option("--tensor", "tensors", multiple=True, metavar="GLOB", help="Damage only these.  [default: all floats]")
@@ -20,9 +23,10 @@ from repair_cli.cli import reports, shared
 )
 @click.option("--anywhere", is_flag=True, help="Let --bytes hit headers too, so that the file may not open.")
 @shared.seed
+@shared.verbose
 @shared.as_json
-def command(as_json: bool, **arguments: Any) -> None:
-    """Write a damaged copy of a model.
+def command(verbose: bool, as_json: bool, **arguments: Any) -> None:
+    """Damage a copy of a model, to see what `verify` finds and `repair` restores.
 
     normal and cauchy add noise, replace draws a new value, bitflip flips one bit, zero and nan erase,
     and burst overwrites one run of each tensor with random bytes.
@@ -35,4 +39,6 @@ def command(as_json: bool, **arguments: Any) -> None:
       model-repair corrupt model.safetensors -o broken.safetensors --fraction 0.3 --noise bitflip
       model-repair corrupt model.pt -o broken.pt --fraction 1e-6 --bytes flip
     """
-    reports.show(repair_cli.corrupt(**arguments), reports.damage, as_json, arguments["output"])
+    with progress(f"damaging a copy of {arguments['model']}"):
+        report = repair_cli.corrupt(**arguments)
+    show(report, damage, as_json=as_json, verbose=verbose, output=arguments["output"])

@@ -3,43 +3,48 @@ from typing import Any
 import click
 
 import repair_cli
-from repair_cli.cli import reports, shared, terminal
+from repair_cli.cli import shared
+from repair_cli.cli.progress import progress
+from repair_cli.cli.reports import show
+from repair_cli.cli.reports.verdict import verdict, without_positions
 
 
-@click.command("repair")
+@click.command("repair", short_help="Repair a damaged model.")
 @shared.model
-@shared.design
-@shared.inputs
-@shared.parity
-@shared.sha256
 @click.option(
     "-o", "--output", type=shared.FILE, help="The repaired model, or -. A folder if MODEL is one, or is sharded."
 )
 @click.option("--in-place", is_flag=True, help="Replace MODEL itself.")
-@click.option("--solver", type=shared.SOLVER, default="auto", help="highs is the paper's median regression alone.")
+@shared.inputs
+@shared.design
+@shared.parity
+@shared.sha256
 @shared.init
-@click.option(
-    "--partial", is_flag=True, help="Write the units, files and blocks that are proven, even if others are not."
-)
+@click.option("--partial", is_flag=True, help="Write what can be repaired, even if some damage remains.")
 @click.option("--guess", is_flag=True, help="Also make changes that are only likely, list them, and exit 3.")
 @shared.ignore
 @shared.jobs
 @shared.scheduler
+@click.option("--solver", type=shared.SOLVER, default="auto", help="For --inputs or --design. highs is slower.")
 @shared.data_options
 @shared.positions
+@shared.verbose
 @shared.as_json
-def command(positions: bool, as_json: bool, **arguments: Any) -> int:
-    """Restore a model's damaged values, and prove the result.
+def command(positions: bool, verbose: bool, as_json: bool, **arguments: Any) -> int:
+    """Repair a damaged model. It makes only changes that it can prove, unless you add --guess.
 
-    --design and --parity may be given together. Given neither, it uses MODEL.parity if that exists. Checksums in and
-    beside the file count too; with no evidence at all, it mends only the structure.
+    With no options it uses the checksums in and beside the file, and MODEL.parity if `protect` wrote that. If you have
+    the training data, give it with --inputs or --design.
 
     \b
     Example:
-      model-repair repair broken.safetensors --design design.safetensors -o fixed.safetensors
+      model-repair repair broken.pt -o fixed.pt
+      model-repair repair broken.pt --inputs data.csv -o fixed.pt
 
     Exits 0 if intact or repaired, 3 if approximate, and 1, with nothing written, if unrepairable.
     """
-    with terminal.progress() as progress:
-        report = repair_cli.repair(**arguments, progress=progress)
-    return reports.show_verdict(report, as_json, positions, arguments["output"])
+    with progress(f"repairing {arguments['model']}") as on_progress:
+        report = repair_cli.repair(**arguments, progress=on_progress)
+    shown = report if positions else without_positions(report)
+    show(shown, verdict, as_json=as_json, verbose=verbose, output=arguments["output"])
+    return report.exit_code

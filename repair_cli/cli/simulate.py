@@ -3,14 +3,19 @@ from typing import Any
 import click
 
 from repair_cli import options
-from repair_cli.cli import reports, shared, terminal
+from repair_cli.cli import shared
+from repair_cli.cli.progress import progress
+from repair_cli.cli.reports import show
+from repair_cli.cli.reports.experiment import experiment
 
 
-@click.command("simulate")
+@click.command("simulate", short_help="Measure how much damage can be repaired.")
 @click.argument("experiment", type=click.Choice(options.EXPERIMENTS))
-@click.option("--samples", default=50, metavar="N")
-@click.option("--features", type=int, multiple=True, metavar="P", help="[default: a few of the paper's]")
-@click.option("--fraction", "fractions", type=float, multiple=True, metavar="E", help="[default: nine a curve]")
+@click.option("--samples", default=50, metavar="N", help="Training samples.")
+@click.option("--features", type=int, multiple=True, metavar="P", help="Weights.  [default: a few of the paper's]")
+@click.option(
+    "--fraction", "fractions", type=float, multiple=True, metavar="E", help="Share of them damaged.  [default: nine]"
+)
 @click.option("--trials", type=int, metavar="N", help="For each point.  [default: about a minute's worth]")
 @click.option("--solver", "solvers", type=shared.SOLVER, multiple=True, help="[default: both]")
 @click.option(
@@ -26,7 +31,7 @@ from repair_cli.cli import reports, shared, terminal
 @shared.scheduler
 @shared.as_json
 def command(as_json: bool, **arguments: Any) -> None:
-    """Run the paper's experiments.
+    """Measure how much damage can be repaired, with the experiments of Gao and Lafferty's "Model Repair".
 
     Prints the fraction of damage at which half the trials are repaired exactly.
 
@@ -36,6 +41,6 @@ def command(as_json: bool, **arguments: Any) -> None:
     """
     from repair_cli.simulation.run import simulate
 
-    with terminal.progress() as progress:
-        report = simulate(**arguments, progress=progress)
-    reports.show(report, reports.experiment, as_json)
+    with progress("simulating") as on_progress:
+        report = simulate(**arguments, progress=on_progress)
+    show(report, experiment, as_json=as_json)

@@ -2,22 +2,22 @@
 
 Python handles a signal only between calls into C, and one call to HiGHS or LAPACK can take minutes. A thread cannot
 step in either, since some of those calls keep the GIL. So the command runs in a child process. Its parent passes a
-signal on, kills the child if that does not end it in time, and removes what it left.
+signal on, kills the child if that does not end it in time, and removes what it left. For the same reason,
+it is the parent that shows the progress.
 """
 
 import os
 import select
 import signal
 import socket
-import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
-from repair_cli.cli.terminal import restore_cursor
+from repair_cli.cli import progress
 from repair_cli.errors import ModelRepairError
 from repair_cli.formats import scratch
 from repair_cli.processes import end_with_parent
@@ -44,6 +44,7 @@ def supervise() -> int | None:
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, _stop_signals())  # until each process has its handler
     try:
         to_child, to_parent = socket.socketpair()
+        shown, told = socket.socketpair()
         child = os.fork()
     except OSError:  # at the limit of processes, stopping late is better than not running
         _on_stop_signals(_unwind)
@@ -52,14 +53,20 @@ def supervise() -> int | None:
     received: list[int] = []
     if child:
         to_parent.close()
+        told.close()
         _on_stop_signals(lambda number, frame: received.append(number))
     else:
         to_child.close()
+        shown.close()
+        progress.send_to(told)
         end_with_parent(lambda: to_parent.recv(1))
         scratch.observers.append(lambda folder: to_parent.sendall(os.fsencode(folder) + b"\0"))
         _on_stop_signals(_unwind)
     signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-    return _Child(child, to_child).outcome(received) if child else None
+    if not child:
+        return None
+    with closing(progress.Display(shown)):
+        return _Child(child, to_child).outcome(received)
 
 
 def disregard_stop_signals() -> None:
@@ -137,6 +144,3 @@ class _Child:
         while self._listen(0):
             pass
         scratch.remove_leftovers(Path(os.fsdecode(name)) for name in self._announced.split(b"\0")[:-1])
-        if self._code is None or self._code < 0:
-            with suppress(OSError):  # after SIGHUP the terminal is gone
-                restore_cursor(sys.stderr)

@@ -5,7 +5,10 @@ import click
 
 import repair_cli
 from repair_cli import options
-from repair_cli.cli import reports, shared, terminal
+from repair_cli.cli import shared
+from repair_cli.cli.progress import progress
+from repair_cli.cli.reports import show
+from repair_cli.cli.reports.designs import training
 
 
 def _size(context: click.Context, parameter: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -16,7 +19,7 @@ def _size(context: click.Context, parameter: click.Parameter, text: str | None) 
     return int(size[1]), int(size[2])
 
 
-@click.command("train")
+@click.command("train", short_help="Train a small model that can be repaired.")
 @click.argument("data", type=shared.FILE, required=False)
 @click.option("-o", "--output", type=shared.FILE, required=True, help="The model: .safetensors, .h5 or -.")
 @click.option("--design", type=shared.FILE, required=True, help="Where to write the design. It holds the inputs.")
@@ -35,9 +38,10 @@ def _size(context: click.Context, parameter: click.Parameter, text: str | None) 
 @click.option("--learning-rate", type=float, help="[default: found from the data]")
 @shared.data_options
 @shared.seed
+@shared.verbose
 @shared.as_json
-def command(staged: bool, as_json: bool, **arguments: Any) -> None:
-    """Train a model, and save it with the design that can repair it.
+def command(verbose: bool, as_json: bool, **arguments: Any) -> None:
+    """Train a model, and save it with the design (its training inputs) that can repair it.
 
     DATA is a CSV or TSV table with a row for each sample, or a .safetensors, .h5, .npz or .pt file with X (samples x
     features) and y. Integers and text in y are class labels.
@@ -46,11 +50,9 @@ def command(staged: bool, as_json: bool, **arguments: Any) -> None:
     Example:
       model-repair train data.npz -o model.safetensors --design design.safetensors --kind network
     """
-    options.require(not (staged and arguments["joint"]), "give --staged or --joint, not both")
-    options.require(not staged or arguments["kind"] == "network", "--staged needs --kind network")
-    with terminal.progress() as progress:
-        report = repair_cli.train(**arguments, progress=progress)
-    reports.show(report, reports.training, as_json, arguments["output"])
+    with progress("training") as on_progress:
+        report = repair_cli.train(**arguments, progress=on_progress)
+    show(report, training, as_json=as_json, verbose=verbose, output=arguments["output"])
     for tensor in report.tensors:
         if tensor.repair == "none":
             click.echo(f"warning: {tensor.name} cannot be repaired: {tensor.note}", err=True)

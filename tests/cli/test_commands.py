@@ -62,7 +62,8 @@ def test_an_approximate_repair_exits_3(cli):
 
 def test_train_reports_the_redundancy_and_warns_when_there_is_none(cli):
     outcome = cli(TRAIN)
-    assert "20/300 = 0.067" in outcome.out and "about 8" in outcome.out and not outcome.err
+    assert "about 8" in outcome.out and not outcome.err
+    assert "20/300 = 0.067" in cli(f"{TRAIN} --verbose").out
     outcome = cli(TRAIN.replace("20x300", "40x30"))
     assert outcome.code == 0 and "warning" in outcome.err and "protect" in outcome.err
 
@@ -190,7 +191,7 @@ def test_colour_only_on_a_terminal_and_never_under_no_color(_broken):
 
 
 def test_long_work_shows_progress(cli, monkeypatch, _broken):
-    monkeypatch.setattr("repair_cli.cli.terminal.LINE_EVERY", 0)
+    monkeypatch.setattr("repair_cli.cli.progress.LINE_EVERY", 0)
     assert "weight: 100%" in cli(f"{REPAIR} -o fixed.h5").err
 
 
