@@ -66,7 +66,8 @@ def run(arguments: Sequence[str]) -> int:
         return CANNOT_RUN
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "model-repair"
-        return _fail(f"{' '.join(error.format_message().split()).rstrip('.')}; see `{command} --help`")
+        message = " ".join(error.format_message().split()).rstrip(".")
+        return _fail(f"{message}{' See' if message.endswith('?') else '; see'} `{command} --help`")
     except ModelRepairError as error:
         return _fail(str(error))
     except KeyboardInterrupt as interrupt:

@@ -7,10 +7,10 @@ VARIABLE = "_MODEL_REPAIR_COMPLETE"  # by which any click program is asked for c
 
 
 @click.command("completion", short_help="Set up Tab completion for bash, zsh or fish.")
-@click.argument("shell", type=click.Choice(SHELLS))
+@click.argument("shell", type=click.Choice(SHELLS), metavar="SHELL")
 @click.pass_context
 def command(context: click.Context, shell: str) -> None:
-    """Print the script that makes the Tab key complete commands, options and files.
+    """Print the script that makes Tab complete commands, options and files. SHELL is bash, zsh or fish.
 
     Put the line for your shell in its start-up file: ~/.bashrc, ~/.zshrc (after compinit) or
     ~/.config/fish/config.fish.

@@ -1,3 +1,4 @@
+import functools
 from typing import Any
 
 import click
@@ -46,5 +47,6 @@ def command(positions: bool, verbose: bool, as_json: bool, **arguments: Any) -> 
     with progress(f"repairing {arguments['model']}") as on_progress:
         report = repair_cli.repair(**arguments, progress=on_progress)
     shown = report if positions else without_positions(report)
-    show(shown, verdict, as_json=as_json, verbose=verbose, output=arguments["output"])
+    write = functools.partial(verdict, output=arguments["output"] or arguments["model"])
+    show(shown, write, as_json=as_json, verbose=verbose, output=arguments["output"])
     return report.exit_code

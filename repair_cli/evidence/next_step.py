@@ -30,6 +30,9 @@ def with_next_step(report: Report, findings: Findings, request: Request, in_seve
         step = _as_step(attempt, in_several_files)
     else:
         step = NextStep(advice=_without_a_command(report, findings, request))
+    if report.conclusive and request.design is not None and _may_be_another_model(findings):
+        doubt = f"check that {os.fspath(request.design)} is the design of this very checkpoint"
+        step = replace(step, advice=f"{doubt}. If it is: {step.advice}")
     notes = (*report.notes, step.advice) if report.conclusive and not report.repairable else report.notes
     return replace(report, notes=notes, next_step=step)
 
@@ -105,6 +108,14 @@ def _without_a_command(report: Report, findings: Findings, request: Request) -> 
 
 def _failed(findings: Findings) -> list[str]:
     return [name for name, tensor in findings.tensors.items() if tensor.status == Status.UNREPAIRABLE]
+
+
+def _may_be_another_model(findings: Findings) -> bool:
+    """No weights fit the design, and the files show no damage by themselves."""
+    if findings.mismatches or findings.bytes_differ or findings.can_salvage or findings.files != Status.INTACT:
+        return False
+    layers = [tensor for tensor in findings.tensors.values() if tensor.units]
+    return bool(layers) and all(layer.unrepaired_units == layer.units for layer in layers)
 
 
 def _was_saved_so(findings: Findings) -> bool:

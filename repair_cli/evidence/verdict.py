@@ -9,11 +9,11 @@ from repair_cli.options import require
 from repair_cli.report import OWN_EVIDENCE, Evidence, Report, Status, TensorReport, worst
 
 ONLY_SCANNED = (
-    "no checksum was found, so only the structure was checked, and the values scanned for NaN, Inf, flipped exponents, "
-    "holes and garbage; --sha256, --design, --parity or --reference finds slighter damage too"
+    "no checksum was found, so only the structure was checked and the values scanned; "
+    "--sha256, --inputs, --design, --parity or --reference finds slighter damage too"
 )
 ONLY_STRUCTURE = (
-    "without a checksum, --design or --parity only repairs to the structure can be proven, "
+    "without a checksum, --inputs, --design or --parity only repairs to the structure can be proven, "
     "and the values are just scanned"
 )
 NOT_IDENTICAL = "--strict: the model is not bit for bit the original"

@@ -69,6 +69,8 @@ def check_output(option: str, target: PathLike, inputs: Iterable[PathLike | None
     name = os.fspath(target)
     if not name:
         raise UsageError(f"{option} needs the name of a file")
+    if name.startswith("--"):  # as after `--junit --json`
+        raise UsageError(f"{option} needs the name of a file, and {name} looks like an option")
     try:
         Staging().check(target)
         if name != STREAM and descriptor_named(name) is None and os.path.isfile(name):

@@ -17,6 +17,7 @@ from repair_cli.presentation.shell import command_line
 from tests.helpers import assert_restored, load, process
 
 MODEL = "model.safetensors"
+FLIPPED = 0.013 * 2.0**128  # a round number would pass for a mask's fill
 
 
 @pytest.fixture
@@ -56,7 +57,7 @@ def test_a_shell_reads_back_any_name():
 
 
 def test_it_names_the_program_as_it_was_started_and_a_pipe_gets_no_command(weights):
-    weights["a"][3, 3] = 1e30
+    weights["a"][3, 3] = FLIPPED
     save_file(weights, MODEL)
     command = process("verify", MODEL, text=True).stdout.splitlines()[-2]
     assert " -m repair_cli repair " in command and subprocess.run(command, shell=True).returncode == 3
@@ -67,7 +68,7 @@ def test_it_names_the_program_as_it_was_started_and_a_pipe_gets_no_command(weigh
 @pytest.mark.parametrize("given", ["m", "m/model.safetensors.index.json", "."])
 def test_a_model_in_several_files_goes_to_a_folder(given, weights, follow, monkeypatch):
     Path("m").mkdir()
-    weights["b"][3, 3] = 1e30
+    weights["b"][3, 3] = FLIPPED
     for name, values in weights.items():
         save_file({name: values}, f"m/{name}.safetensors")
     index = {"weight_map": {name: f"{name}.safetensors" for name in weights}}
@@ -88,7 +89,7 @@ def test_a_model_in_several_files_goes_to_a_folder(given, weights, follow, monke
     ],
 )
 def test_short_of_proof_it_offers_what_writes_a_file(first, flip, hole, cut, flags, code, weights, follow):
-    weights["a"][3, 3] = 1e30 if flip else 0.01
+    weights["a"][3, 3] = FLIPPED if flip else 0.01
     weights["b"] *= not hole
     save_file(weights, MODEL)
     os.truncate(MODEL, os.path.getsize(MODEL) - 100 * cut)
@@ -105,6 +106,17 @@ def test_a_design_that_proves_a_part_offers_that(story, follow):
     arguments, outcome = follow("repair broken.safetensors --design design.safetensors -o fixed.safetensors")
     assert arguments[-3:] == ["--partial", "-o", story.fixed] and outcome.code == 1
     assert np.allclose(load(story.fixed)["weight"][1], load(story.model)["weight"][1], atol=1e-6)
+
+
+@pytest.mark.parametrize(("replaced", "is_doubted"), [(3, True), (1, False)])
+def test_a_design_that_fits_nothing_is_doubted(replaced, is_doubted, rng):
+    np.savez("data.npz", X=rng.normal(size=(10, 100)), y=np.arange(10) % 3)
+    repair_cli.train("data.npz", MODEL, design="design")
+    weight = load(MODEL)["weight"].copy()
+    weight[:replaced] = rng.normal(0, weight.std(), (replaced, 100))
+    save_file({"weight": weight}, MODEL)
+    report = repair_cli.verify(MODEL, design="design")
+    assert report.exit_code == 1 and report.next_step.advice.startswith("check that design is") == is_doubted
 
 
 def test_parity_that_was_passed_over_is_offered(story, follow):

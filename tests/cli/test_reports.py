@@ -106,12 +106,27 @@ def test_a_narrow_terminal_cuts_no_name_and_breaks_no_word(monkeypatch):
     assert stream.getvalue().splitlines() == [*expected, "  --fail-unchecked"]
 
 
+def test_a_terminal_sets_the_parts_apart_and_a_log_does_not(cli, rng, monkeypatch):
+    save_file(many_tensors(rng, [5]), "model.safetensors")
+    assert "\n\n" not in cli("verify model.safetensors").out
+    monkeypatch.setattr("repair_cli.cli.terminal.columns", lambda stream: 80)
+    table, remarks, step = cli("verify model.safetensors").out.split("\n\n")
+    assert table.startswith("tensor") and remarks.startswith("layers.5.weight: ") and step.startswith("next: ")
+
+
+def test_repair_says_where_it_wrote_and_only_if_it_did(cli, rng):
+    save_file(many_tensors(rng, [5]), "model.safetensors")
+    assert "written to" not in cli("repair model.safetensors -o fixed.safetensors").out
+    assert "written to fixed.safetensors\n" in cli("repair model.safetensors -o fixed.safetensors --guess").out
+    assert "written to model.safetensors\n" in cli("repair model.safetensors --in-place --guess").out
+
+
 def test_help_lists_the_commands_in_the_order_of_use(cli):
     listed = re.findall(r"^  (\w+)  ", cli("--help").out.partition("Commands:")[2], re.MULTILINE)
     assert listed[:3] == ["verify", "repair", "protect"] and listed == list(group.commands)
 
 
-@pytest.mark.parametrize("name", filter(str.islower, repair_cli.__all__))
+@pytest.mark.parametrize("name", [name for name in repair_cli.__all__ if name.islower()])
 def test_python_takes_every_option_but_those_for_printing(name):
     keywords = {*inspect.signature(getattr(repair_cli, name)).parameters, *DataKeywords.__annotations__}
     options = {parameter.name for parameter in group.commands[name].params}

@@ -82,6 +82,7 @@ def test_on_standard_output_it_displaces_the_report(paths, cli):
         ("good --junit nowhere/report.xml", "does not exist"),
         ("good --junit .", "is a folder"),
         ("good --junit=", "needs the name"),
+        ("good --junit --json", "looks like an option"),
         (f"good --junit {'x' * 300}", "choose another"),
         ("good --junit same.png --plot same.png", "two files"),
     ],

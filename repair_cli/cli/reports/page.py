@@ -19,6 +19,7 @@ class Page:
         self.verbose = verbose
         self._stream, self._columns = stream, terminal.columns(stream)
         self._is_lively = terminal.is_lively(stream)
+        self._is_after_text = False
 
     def line(self, text: str, style: str = "") -> None:
         """A terminal gets it broken between words. In a log it stays one line, to be searched for."""
@@ -29,6 +30,11 @@ class Page:
             )
         for part in parts:
             self._put(self._styled(part, style))
+
+    def gap(self) -> None:
+        """Sets parts apart on a terminal, where long lines are folded and would otherwise run together."""
+        if self._columns and self._is_after_text:
+            self._put("")
 
     def unbroken(self, text: str, style: str = "") -> None:
         """For what is copied, or read by a script."""
@@ -57,6 +63,7 @@ class Page:
         return terminal.styled(text, style) if style and self._is_lively else text
 
     def _put(self, line: str) -> None:
+        self._is_after_text = bool(line)
         encoding = self._stream.encoding or "utf-8"
         # In a pipeline, another command may be showing its progress on this line.
         erase = terminal.ERASE_LINE if self._is_lively else ""

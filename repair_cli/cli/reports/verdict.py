@@ -7,6 +7,7 @@ from dataclasses import replace
 from repair_cli.cli.reports.abridging import MORE, NAMES, ROWS, show_remarks
 from repair_cli.cli.reports.page import STYLES, Page
 from repair_cli.errors import listing
+from repair_cli.formats.source import STREAM
 from repair_cli.presentation import words
 from repair_cli.presentation.shell import command_line
 from repair_cli.report import Guess, NextStep, Report, Status, TensorReport, place
@@ -18,9 +19,11 @@ def without_positions(report: Report) -> Report:
     return replace(report, tensors=tuple(replace(tensor, positions=(), spread=None) for tensor in report.tensors))
 
 
-def verdict(page: Page, report: Report) -> None:
+def verdict(page: Page, report: Report, output: str | None = None) -> None:
+    """`output` is where `repair` was asked to write."""
     wrong = sorted((tensor for tensor in report.tensors if tensor.status not in _PASSING), key=_gravity, reverse=True)
     _show_tensors(page, report, wrong)
+    page.gap()
     _show_remarks(page, report, wrong)
     _show_guesses(page, report.tensors)
     for tensor in report.tensors:
@@ -29,6 +32,9 @@ def verdict(page: Page, report: Report) -> None:
     advice = report.next_step.advice if report.next_step else None
     show_remarks(page, [("", note) for note in report.notes if note != advice])
     _show_files_hit(page, report)
+    if report.written and output not in (None, STREAM):
+        page.line(f"written to {output}")
+    page.gap()
     if report.next_step:
         _show_next_step(page, report.next_step)
     page.unbroken(words.last_line(report), f"bold {_colour(report)}")
