@@ -11,6 +11,7 @@ from repair_cli.report import Evidence, NextStep, Report, Status
 
 _ANOTHER_COPY = "fetch the file again, or restore it from a backup"
 _UNSETTLED = "no command can settle this without a clean copy (verify --reference) or a record of the clean model"
+_ONLY_STRICT = "it passes without --strict; only parity or another copy can bring back the exact bits"
 _PIPED = "; save what was piped to a file first, and give that to `repair`"
 
 
@@ -97,6 +98,8 @@ def _without_a_command(report: Report, findings: Findings, request: Request) -> 
         return _UNSETTLED
     if request.reference is not None:
         return f"use the clean copy, {os.fspath(request.reference)}, since `repair` cannot restore this one"
+    if request.strict and findings.status == Status.INTACT:
+        return _ONLY_STRICT
     advice = "no command can repair " + ("the rest" if report.written else "this")
     advice += "; go back to an earlier checkpoint" if _was_saved_so(findings) else f"; {_ANOTHER_COPY}"
     # Nothing firmer than the look of the values says that they are wrong.

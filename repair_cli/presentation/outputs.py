@@ -14,7 +14,7 @@ from repair_cli.evidence.request import Request
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import checkpoint_paths
 from repair_cli.formats.pictures import format_of
-from repair_cli.formats.source import STREAM, PathLike, descriptor_named
+from repair_cli.formats.source import STREAM, PathLike, descriptor_named, is_index_name
 from repair_cli.options import require
 from repair_cli.presentation.damage_map import DamageMap, damage_map
 from repair_cli.presentation.junit import Outcome, write_junit
@@ -89,7 +89,8 @@ def _require_replaceable(option: str, target: Path, inputs: list[PathLike]) -> N
     files = inputs if is_earlier_output else (path for given in inputs for path in _files_read_for(given))
     if any(os.path.exists(path) and target.samefile(path) for path in files):
         raise UsageError(f"{option} {target} is one of the inputs; choose another file")
-    if b"\0" in head and not head.startswith(_PNG):  # as after `verify --junit *.safetensors`
+    is_binary = b"\0" in head and not head.startswith(_PNG)
+    if is_binary or is_index_name(target.name):  # as after `verify --junit *.safetensors`
         raise UsageError(f"{option} would replace {target}, which may be a model; name the file to write, or remove it")
 
 

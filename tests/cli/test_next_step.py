@@ -119,6 +119,14 @@ def test_a_design_that_fits_nothing_is_doubted(replaced, is_doubted, rng):
     assert report.exit_code == 1 and report.next_step.advice.startswith("check that design is") == is_doubted
 
 
+def test_a_repair_that_fails_only_under_strict_is_not_called_lost(story):
+    story.train()
+    story.corrupt()
+    repair_cli.repair(story.broken, story.fixed, design=story.design)
+    report = repair_cli.verify(story.fixed, design=story.design, strict=True)
+    assert report.exit_code == 1 and report.next_step.advice.startswith("it passes without --strict")
+
+
 def test_parity_that_was_passed_over_is_offered(story, follow):
     story.train()
     repair_cli.protect(story.model, f"{story.broken}.parity", overhead=100)

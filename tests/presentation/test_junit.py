@@ -79,6 +79,7 @@ def test_on_standard_output_it_displaces_the_report(paths, cli):
         ("good --junit good.sha256", "one of the inputs"),
         (". --junit notes.xml", "one of the inputs"),
         ("--junit bad good", "may be a model"),
+        ("--junit model.safetensors.index.json good", "may be a model"),
         ("good --junit nowhere/report.xml", "does not exist"),
         ("good --junit .", "is a folder"),
         ("good --junit=", "needs the name"),
@@ -91,6 +92,7 @@ def test_a_target_is_refused_before_the_work(arguments, cause, refuses, monkeypa
     monkeypatch.setattr("repair_cli.evidence.inquiry.open_subject", None)
     Path("good.sha256").write_text("0" * 64)
     Path("notes.xml").write_text("<notes/>")
+    Path("model.safetensors.index.json").write_text("{}")
     refuses(f"verify {arguments}", cause)
 
 
