@@ -16,7 +16,7 @@ demo: $(VENV)/base.stamp
 	@$(BIN)/python sample_data/accuracy.py .demo/model.safetensors .demo/broken.safetensors .demo/fixed.safetensors
 
 test: $(VENV)/dev.stamp
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .

@@ -1,5 +1,8 @@
+import compileall
 import json
 from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +11,15 @@ from threadpoolctl import threadpool_limits
 
 import repair_cli
 from repair_cli.cli import run
+from repair_cli.core.solvers import SOLVERS
 from tests.helpers import assert_restored, load
+from tests.solutions import Solutions
+
+
+def pytest_configure(config):
+    """Under PYTHONDONTWRITEBYTECODE, every process that a test starts would otherwise compile the package anew."""
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(Path(repair_cli.__file__).parent, quiet=2)
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +45,7 @@ class Story:
 
     def __init__(self, suffix=".safetensors"):
         self.use(suffix)
+        self.solutions = Solutions()
 
     def use(self, suffix):
         self.model, self.broken, self.fixed = (f"{name}{suffix}" for name in ("model", "broken", "fixed"))
@@ -59,6 +71,8 @@ class Story:
         save_file(tensors, self.broken)
 
     def repair(self, **options):
+        if "jobs" in options or "scheduler" in options:  # such a test is about how the solving is done
+            self.solutions.are_reused = False
         return repair_cli.repair(self.broken, self.fixed, design=self.design, **options)
 
     def verify(self, path=None, **options):
@@ -75,8 +89,10 @@ class Story:
         return report
 
     def is_refused(self, **options):
-        assert self.verify().status == "damaged"
-        report = self.repair(**options)
+        """Returns the notes. The two reports stay in `verified` and `refusal`."""
+        self.verified = self.verify()
+        assert self.verified.status == "damaged"
+        self.refusal = report = self.repair(**options)
         assert (report.status, report.written) == ("unrepairable", False)
         with pytest.raises(FileNotFoundError):
             open(self.fixed).close()
@@ -85,7 +101,9 @@ class Story:
 
 @pytest.fixture
 def story():
-    return Story()
+    story = Story()
+    with mock.patch.dict(SOLVERS, story.solutions.solvers()):
+        yield story
 
 
 @dataclass

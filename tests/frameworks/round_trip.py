@@ -20,7 +20,7 @@ def round_trip(story, case, folder, x, recorded):
     if case.verdict == "unrepairable":
         assert case.cause in story.is_refused()
         assert not recorded or (described.tensors[0].repair == "none" and case.cause in described.tensors[0].note)
-        return story.repair()
+        return story.refusal
 
     report = story.repair()
     original, broken, fixed = (load(path) for path in (story.model, story.broken, story.fixed))

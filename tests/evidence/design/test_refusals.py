@@ -108,6 +108,7 @@ def test_a_hopeless_layer_costs_a_few_linear_programs(story, recorded, rng, monk
     story.train(y=rng.normal(size=(20, 3000)))
     story.describe(story.x, recorded=recorded)
     story.corrupt(0.98)
+    story.solutions.are_reused = False
     calls, solve = [], highs._median_regression
     monkeypatch.setattr(highs, "_median_regression", lambda *unit: calls.append(1) or solve(*unit))
     assert story.repair().tensors[0].unrepaired_units == 3000

@@ -28,7 +28,7 @@ def keep(story, weight):
 
 def cannot_tell(story):
     note = story.is_refused()
-    assert not story.verify().conclusive and not story.repair().conclusive
+    assert not story.verified.conclusive and not story.refusal.conclusive
     story.repair(partial=True)
     assert Path(story.fixed).read_bytes() == Path(story.broken).read_bytes()
     return note
