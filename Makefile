@@ -29,10 +29,13 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python -m tests.benchmarks.parity
 	$(BIN)/python -m tests.benchmarks.containers
 
-soak thresholds paper real detection: $(VENV)/dev.stamp
+soak thresholds paper: $(VENV)/dev.stamp
 	$(BIN)/python -m tests.benchmarks.$@
 
-guesses: $(VENV)/dev.stamp
+real detection: $(VENV)/real.stamp
+	$(BIN)/python -m tests.benchmarks.$@
+
+guesses: $(VENV)/real.stamp
 	$(BIN)/pip install -q onnxruntime
 	$(BIN)/python -m tests.benchmarks.guesses
 

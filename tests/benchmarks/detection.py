@@ -1,8 +1,8 @@
 """The share of each kind of damage that the values alone show, in the real files' tensors.
 
 Every value is equally likely to be hit within a file, and every file counts alike. Each trial damages one tensor in
-memory and scans it as `verify` does, so that no checksum helps. No real bfloat16 file is at hand: the 16-bit rows
-are of the same files, cast. An argument gives the trials for each file and row.
+memory and scans it as `verify` does, so that no checksum helps. Each file is cast to every type, and the tensors that
+were saved in bfloat16 also get a column of their own. An argument gives the trials for each file and row.
 """
 
 import sys
@@ -23,6 +23,8 @@ from tests.benchmarks.timing import row
 
 DEFAULT_TRIALS = 40
 TYPES = {"float32": np.dtype("f4"), "bfloat16": np.dtype(ml_dtypes.bfloat16), "float16": np.dtype("f2")}
+SAVED_BFLOAT16, GGUF = "saved in bfloat16", "GGUF blocks"
+MORE_TRIALS = {SAVED_BFLOAT16: 25, GGUF: 10}  # times as many, since each of these columns rests on one file
 BLOCK = 4096
 MOST_VALUES = 1 << 18  # of a larger tensor only the first rows are tried, which saves time and makes nothing easier
 DENSE = 0.01  # the share of zeros in dense weights, at most
@@ -78,8 +80,9 @@ def targets_in(path, clean):
 
 def _in_each_type(tensor, values):
     if tensor.packed:
-        return [("GGUF blocks", values)]
-    typed = ((kind, cast(values, dtype)) for kind, dtype in TYPES.items())
+        return [(GGUF, values)]
+    typed = [(kind, cast(values, dtype)) for kind, dtype in TYPES.items()]
+    typed += [(SAVED_BFLOAT16, values)] if values.dtype == TYPES["bfloat16"] else []
     return [(kind, each) for kind, each in typed if np.isfinite(each).all()]  # a cast may overflow
 
 
@@ -108,9 +111,9 @@ def main(trials=DEFAULT_TRIALS):
     rng, clean, results = np.random.default_rng(0), Counter(), defaultdict(lambda: defaultdict(list))
     for path in weight_files():
         for kind, targets in targets_in(path, clean).items():
-            for damage, found in outcomes(targets, trials * (10 if kind == "GGUF blocks" else 1), rng):
+            for damage, found in outcomes(targets, trials * MORE_TRIALS.get(kind, 1), rng):
                 results[damage][kind].append(found)
-    kinds = [*TYPES, "GGUF blocks"]
+    kinds = [*TYPES, SAVED_BFLOAT16, GGUF]
     row("found", *kinds)
     for damage, by_kind in results.items():
         row(damage, *(f"{np.mean(by_kind[kind]):.1%} of {len(by_kind[kind]):,}" for kind in kinds))
