@@ -1,19 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-TOOL := $(BIN)/model-repair
-DATA := sample_data/srbct.safetensors
 
 .PHONY: demo test lint bench soak thresholds paper real detection guesses frameworks clean
 
 demo: $(VENV)/base.stamp
-	@mkdir -p .demo
-	$(TOOL) train $(DATA) --kind network -o .demo/model.safetensors --design .demo/design.safetensors
-	$(TOOL) corrupt .demo/model.safetensors --fraction 0.5 -o .demo/broken.safetensors
-	$(TOOL) verify .demo/broken.safetensors --design .demo/design.safetensors; test $$? = 1
-	$(TOOL) repair .demo/broken.safetensors --design .demo/design.safetensors -o .demo/fixed.safetensors
-	$(TOOL) verify .demo/fixed.safetensors --reference .demo/model.safetensors
-	@$(BIN)/python sample_data/accuracy.py .demo/model.safetensors .demo/broken.safetensors .demo/fixed.safetensors
+	@$(BIN)/python sample_data/demo.py .demo
 
 test: $(VENV)/dev.stamp
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
