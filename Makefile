@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench soak thresholds paper real detection guesses frameworks clean
+.PHONY: demo test installed lint bench soak thresholds paper real detection guesses frameworks clean
 
 demo: $(VENV)/base.stamp
 	@$(BIN)/python sample_data/demo.py .demo
 
 test: $(VENV)/dev.stamp
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The pre-commit hook and the CI jobs, which install the last commit in environments of their own; and the demo.
+installed: $(VENV)/dev.stamp
+	$(BIN)/pytest -q tests/installed/live*.py
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .

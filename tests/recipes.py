@@ -1,4 +1,4 @@
-"""The code blocks of docs/recipes.md."""
+"""The code blocks of docs/recipes.md and docs/ci.md."""
 
 import os
 import re
@@ -9,17 +9,28 @@ from pathlib import Path
 import repair_cli
 from tests.helpers import ROOT, load, relative_error
 
-SECTIONS = dict(part.split("\n", 1) for part in (ROOT / "docs/recipes.md").read_text().split("\n## ")[1:])
+
+def sections(page):
+    return dict(part.split("\n", 1) for part in (ROOT / "docs" / page).read_text().split("\n## ")[1:])
+
+
+PROGRAMS = Path(sys.executable).parent
+SECTIONS = sections("recipes.md")
 FRAMEWORKS = {"PyTorch": "mlp", "Keras 3": "keras", "scikit-learn": "svc"}  # the saved checkpoint like each one's
 
 
+def blocks(text, language):
+    return re.findall(f"```{language}\n(.*?)```", text, re.DOTALL)
+
+
 def block(section, language):
-    return re.search(f"```{language}\n(.*?)```", SECTIONS[section], re.DOTALL)[1]
+    return blocks(SECTIONS[section], language)[0]
 
 
-def run_shell(section):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(["bash", "-eo", "pipefail", "-c", block(section, "sh")], env=os.environ | {"PATH": path}, check=True)
+def shell(script, programs=PROGRAMS, **variables):
+    """The exit code of the first command that fails. `programs` is the folder that holds model-repair."""
+    environment = os.environ | variables | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}
+    return subprocess.run(["bash", "-eo", "pipefail", "-c", script], env=environment).returncode
 
 
 def damage_and_follow(section):
@@ -27,7 +38,7 @@ def damage_and_follow(section):
     (model,) = Path().glob("model.*")
     original = model.rename(f"original-{model.name}")
     repair_cli.corrupt(original, model, fraction=0.2)
-    run_shell(section)
+    assert shell(block(section, "sh")) == 0
     fixed, truth = load(model.name.replace("model", "fixed")), load(original)
     first = re.search(r"--layer ([^,]+)", block(section, "sh"))[1]
     assert relative_error(fixed[first], truth[first]) < 1e-5

@@ -10,10 +10,10 @@ from tests.frameworks.zoo import CASES, SAVED, small_data
 from tests.helpers import ROOT
 
 
-@pytest.mark.parametrize("section", recipes.SECTIONS)
+@pytest.mark.parametrize("section", [name for name, text in recipes.SECTIONS.items() if "```sh" in text])
 def test_recipe(section):
     if section not in recipes.FRAMEWORKS:
-        recipes.run_shell(section)  # fails with the first command that does
+        assert recipes.shell(recipes.block(section, "sh")) == 0
         return
     (case,) = (case for case in CASES if case.name == recipes.FRAMEWORKS[section])
     np.save("inputs.npy", small_data()[0])
