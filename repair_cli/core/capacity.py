@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from repair_cli.core.block import Block
+from repair_cli.core.fitting import Point
 from repair_cli.core.floats import Array, DType, cast, epsilon, rms, widen
 from repair_cli.core.proof import prove
 from repair_cli.core.proof.chance import convincing
 from repair_cli.core.rowspace import RowSpace
-from repair_cli.core.solvers import SOLVERS, Stage
+from repair_cli.core.solvers import PROPAGATION, SOLVERS, Stage
 from repair_cli.core.tolerance import Tolerance
 
 SOLVER_EXPONENT = 0.66  # puts the estimate between the measured points for large and for weight-sized noise
@@ -63,9 +64,9 @@ def _tried_on_the_inputs(space: RowSpace, units: int, dtype: DType, most: float)
 
     So damage made-up units, and bisect for the fraction, up to `most`, at which each still comes back.
     """
-    rng, gram = np.random.default_rng(0), space.rank**2 * space.width
+    rng, gram = np.random.default_rng(0), space.products.gram_cost
     count = int(np.clip(TRIAL_BUDGET / gram, *TRIAL_UNITS))
-    stages = [*SOLVERS["auto"].cheap, *SOLVERS["auto"].costly[:1]][: None if count * gram <= PROPAGATION_BUDGET else -1]
+    stages = [*SOLVERS["auto"].cheap, *(PROPAGATION if count * gram <= PROPAGATION_BUDGET else ())]
     clean = (rng.normal(size=(count, space.rank)) @ space.basis) * space.scale
     clean *= WEIGHT_SIZE / rms(clean)
     noise, turn = rng.normal(1, 1, clean.shape), rng.random(clean.shape)
@@ -84,7 +85,8 @@ def _proven(space: RowSpace, block: Block, tolerance: Tolerance, stages: list[St
     proven = np.zeros(len(block), bool)
     with np.errstate(all="ignore"):
         for stage in stages:
-            if len(left := np.flatnonzero(~proven)):
-                for proof in prove(space, block[left], stage.solve(space, block[left], tolerance.noise), tolerance):
+            if len(left := np.flatnonzero(~proven)) and stage.suits(space):
+                candidate = Point.at(space, stage.solve(space, block[left], tolerance.noise))
+                for proof in prove(space, block[left], candidate, tolerance):
                     proven[left[proof.units]] = True
     return proven

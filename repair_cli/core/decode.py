@@ -12,6 +12,7 @@ import numpy as np
 
 from repair_cli.core.block import Block
 from repair_cli.core.checks import matches
+from repair_cli.core.fitting import Point
 from repair_cli.core.floats import Array, count, rms, widen
 from repair_cli.core.proof import Proof, prove
 from repair_cli.core.proof.screening import screen
@@ -22,6 +23,8 @@ __all__ = ["PATIENCE", "Code", "Decoder", "Outcome", "State", "Units", "decode"]
 
 CACHED = 1 << 17  # values worked on together: a few float64 copies stay in the cache
 FEWEST_TOGETHER = 32  # units to solve at once however wide they are, so that they share the matrix products
+# A basis of many rows does not fit the cache, and is read again for each product. More units then share that cost.
+RANK_PER_UNIT, MOST_TOGETHER = 4, 128
 PATIENCE = 2  # units that may defeat every stage before the rest of a block is left untried
 
 # How near the linear program comes to the fit when it succeeds. All are empirical.
@@ -85,7 +88,8 @@ class _Pass:
     def run(self) -> None:
         state = self.outcome.state
         state[state == State.UNPROVEN] = State.UNTRIED
-        at_once = max(CACHED // self.code.space.width, 1)
+        space = self.code.space
+        at_once = max(CACHED // space.width, min(space.rank // RANK_PER_UNIT, MOST_TOGETHER), 1)
         for start in range(0, len(state), at_once):
             self._accept_clean(slice(start, start + at_once))
         left = np.flatnonzero((state == State.UNTRIED) | (state == State.ERASED))
@@ -138,19 +142,17 @@ class _Pass:
         """Give each stage those units of the block that have no verdict yet."""
         for stage in stages:
             untried = np.flatnonzero(self.outcome.state[rows] == State.UNTRIED)
-            if len(untried):
+            if len(untried) and stage.suits(self.code.space):
                 self._try_stage(stage, block[untried], rows[untried])
 
     def _try_stage(self, stage: Stage, block: Block, rows: Array) -> None:
         """Solve, prove, judge and record."""
         space, tolerance = self.code.space, self.code.tolerance
-        candidate = stage.solve(space, block, tolerance.noise)
+        candidate = Point.at(space, stage.solve(space, block, tolerance.noise))
         for proof in prove(space, block, candidate, tolerance):
-            if not len(proof.units):
-                continue
             verdict = judge(self.code, self.units.take(rows[proof.units]), proof)
             if stage.must_find_fit:
-                found = _candidate_was_the_fit(candidate[proof.units], block[proof.units], proof, tolerance.eps)
+                found = _candidate_was_the_fit(candidate.values[proof.units], block[proof.units], proof, tolerance.eps)
                 verdict = replace(verdict, state=np.where(found, verdict.state, State.UNTRIED))
             self._record(rows[proof.units], verdict, stage.name)
 

@@ -4,24 +4,43 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from repair_cli.core.floats import Array, normalise
+from repair_cli.core.conjugate import ConjugateGradients
+from repair_cli.core.floats import Array, normalise, rms
 from repair_cli.core.rowspace import RowSpace
 
 RIDGE = np.float32(1e-6)  # just above the rounding of a float32 Gram matrix
-NEGLIGIBLE = np.float32(1e-20)  # keeps a unit that has converged from dividing zero by zero
 MAX_REFINEMENTS = 8  # each gains up to six digits, so a unit that needs more is close to singular
 CONTRACTION_SAFETY = 3  # allows for the rounding of the Gram matrix and its inverse, beside the ridge; empirical
 MAX_CONTRACTION = 0.5  # above this the ridge, and not the chosen columns, may be deciding some direction
 SQUARINGS = 3  # of the series for the inverse, which then has 16 terms
-CONJUGATE_STEPS = 30  # bounds the cost of a correction that is slow to converge, and that no proof depends on
-CONVERGED = 0.015  # the share of its first gradient that a block may keep, as an rms over its units
+MOST_FOR_SERIES = 128  # dimensions; in more, LAPACK is the faster
+
+FLOAT32_GAIN = 2e-6  # the share of an error that conjugate gradients in float32 can be trusted to leave
+FIT_STEPS = 60  # enough for that gain with twice as many chosen values as dimensions
+CORRECTION_STEPS = 30  # bounds the cost of a correction that is slow to converge, and that no proof depends on
+CONVERGED = 0.08  # the share of its first gradient that a correction may keep, as an rms over the block
 
 
 @dataclass(frozen=True)
-class Fit:
+class Point:
+    """A point of the row space for each unit."""
+
+    coordinates: Array  # (units, rank)
     values: Array  # (units, p)
-    inverse: Array  # (units, rank, rank): the inverse Gram matrix of the chosen columns
-    determined: Array  # (units,): the chosen columns span the row space
+
+    @classmethod
+    def at(cls, space: RowSpace, coordinates: Array) -> "Point":
+        return cls(coordinates, space.combination(coordinates))
+
+    def take(self, rows: Array) -> "Point":
+        """The units at these increasing indices."""
+        return self if len(rows) == len(self.values) else Point(self.coordinates[rows], self.values[rows])
+
+
+@dataclass(frozen=True)
+class Fit(Point):
+    converged: Array  # (units,); with an `inverse`, this shows that the chosen columns span the row space
+    inverse: Array | None = None  # (units, rank, rank): the inverse Gram matrix of the chosen columns, if it was formed
 
 
 def least_squares(space: RowSpace, target: Array, chosen: Array, accuracy: float) -> Fit:
@@ -29,55 +48,69 @@ def least_squares(space: RowSpace, target: Array, chosen: Array, accuracy: float
 
     `target` and the mask `chosen` are (units, p).
     """
-    inverse = _inverted(_ridged(space.grams(chosen.astype(np.float32))))
+    inverse = _inverted(_ridged(space.products.grams(chosen.astype(np.float32))))
     # What is left after a step is the step times the share of the ridge in the Gram matrix.
     flat = inverse.reshape(len(inverse), -1)
     contraction = CONTRACTION_SAFETY * RIDGE * np.sqrt(np.vecdot(flat, flat))
-    coefficients = np.zeros((len(target), space.rank))
+    coordinates = np.zeros((len(target), space.rank))
     residual = target * chosen
     for _ in range(MAX_REFINEMENTS):
-        moments, size = _moments(space, residual)
-        step = (inverse @ moments[:, :, None])[:, :, 0] * size
-        coefficients += step
-        values = coefficients @ space.basis
-        settled = np.abs(step).max(axis=1) * contraction <= accuracy * np.abs(coefficients).max(axis=1)
+        moments = space.coordinates(residual)
+        size = normalise(moments)  # so that no scale is out of the range of float32
+        step = (inverse @ moments.astype(np.float32)[:, :, None])[:, :, 0] * size
+        coordinates += step
+        values = space.combination(coordinates)
+        settled = np.abs(step).max(axis=1) * contraction <= accuracy * np.abs(coordinates).max(axis=1)
         if settled.all():
             break
         np.subtract(target, values, out=residual)
         residual *= chosen
-    return Fit(values, inverse, settled & (contraction < MAX_CONTRACTION))
+    return Fit(coordinates, values, settled & (contraction < MAX_CONTRACTION), inverse)
+
+
+def iterated_least_squares(space: RowSpace, target: Array, chosen: Array, start: Point, accuracy: float) -> Fit:
+    """The same fit from a point nearby, by conjugate gradients. It costs O(rank p) a unit, and forms no Gram matrix.
+
+    It converges also where the chosen columns leave a direction open, and keeps the start's value along that.
+    """
+    point, weights = start, chosen.astype(np.float32)
+    for _ in range(MAX_REFINEMENTS):
+        moments, size = _moments(space, (target - point.values) * chosen)
+        descent = ConjugateGradients(space, weights, moments)
+        wanted = (accuracy * np.linalg.norm(point.coordinates / size, axis=1)) ** 2
+        # The moments are no more exact than float32 either, which ends the gain where large residuals stay.
+        wanted = np.maximum(wanted, FLOAT32_GAIN**2 * space.rank)
+        within_reach = FLOAT32_GAIN**2 * descent.squared_gradient
+        reached = descent.run(np.maximum(wanted, within_reach), FIT_STEPS)
+        point = Point.at(space, point.coordinates + descent.solution * size)
+        converged = reached & (wanted >= within_reach)
+        if (converged == reached).all():
+            break
+    return Fit(point.coordinates, point.values, converged)
 
 
 def weighted_correction(space: RowSpace, residual: Array, weights: Array) -> Array:
-    """The weighted least-squares fit to a residual of the size of rounding, to about two digits.
+    """The weighted least-squares fit to a residual of the size of rounding, to about one digit.
 
     Conjugate gradients get that far sooner than a Gram matrix can be formed. All arrays are (units, p).
     """
-    gradient, size = _moments(space, residual * weights)
-    coefficients, direction = np.zeros_like(gradient), gradient.copy()
-    first = slope = np.vecdot(gradient, gradient)[:, None] + NEGLIGIBLE
-    for _ in range(CONJUGATE_STEPS):
-        change = direction @ space.single
-        change *= weights
-        bent = change @ space.single.T
-        step = slope / (np.vecdot(direction, bent)[:, None] + NEGLIGIBLE)
-        coefficients += step * direction
-        gradient -= step * bent
-        before, slope = slope, np.vecdot(gradient, gradient)[:, None] + NEGLIGIBLE
-        if np.mean(slope / first) < CONVERGED**2:
+    moments, size = _moments(space, residual * weights)
+    descent = ConjugateGradients(space, weights, moments)
+    first = descent.squared_gradient
+    for _ in range(CORRECTION_STEPS):
+        descent.advance()
+        if np.mean(descent.squared_gradient / first) < CONVERGED**2:
             break
-        direction = gradient + slope / before * direction
-    return (coefficients * size) @ space.basis
+    return space.combination(descent.solution) * size
 
 
 def _moments(space: RowSpace, residual: Array) -> tuple[Array, Array]:
-    """The residual's coordinates in float32, over the largest of them so that no scale is out of range.
+    """The coordinates of a residual in float32, over its rms so that no scale is out of range.
 
     (units, p) -> the (units, rank) coordinates, and the (units, 1) divisors.
     """
-    moments = residual @ space.basis.T
-    size = normalise(moments)
-    return moments.astype(np.float32), size
+    size = np.maximum(rms(residual), np.finfo(float).tiny)
+    return space.coordinates((residual * (1 / size)).astype(np.float32)), size
 
 
 def _inverted(grams: Array) -> Array:
@@ -86,6 +119,8 @@ def _inverted(grams: Array) -> Array:
     With E = I - G / c, the inverse is (I + E)(I + E^2)(I + E^4)(I + E^8) / c, to within E^16.
     The Gram matrices and their inverses are (units, rank, rank).
     """
+    if grams.shape[1] > MOST_FOR_SERIES:
+        return np.linalg.inv(grams)
     identity = np.eye(grams.shape[1], dtype=grams.dtype)
     level = np.einsum("uii->u", grams)[:, None, None] / np.float32(len(identity))
     power = identity - grams / level

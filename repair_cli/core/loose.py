@@ -55,7 +55,7 @@ def loose_fit(space: RowSpace, units: Units, solver: str) -> LooseFit:
         usable = np.abs(stored) < PLAUSIBLE
         target = np.where(usable, stored - offset, 0)
         if solver == "highs":
-            fit = highs.solve(space, Block.of(space, stored, units.offset), 0.0) * space.scale
+            fit = space.combination(highs.solve(space, Block.of(space, stored, units.offset), 0.0)) * space.scale
         else:
             fit = _trimmed_fit(space, target, usable)
         distance = np.where(usable, np.abs(target - fit), np.inf)

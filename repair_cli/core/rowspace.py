@@ -3,22 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from repair_cli.core.factoring import orthonormal
 from repair_cli.core.floats import Array, normalise
+from repair_cli.core.hat import SquaredHat
+from repair_cli.core.products import Products, sparse
+from repair_cli.core.products.dense import DenseProducts
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 UNCHECKED = 0.003  # 1 - leverage under which a value is as good as unchecked: it can hide 18 tolerances; empirical
 DEAD = 1e-6  # of the mean leverage: such a column moves a thousandth as far as others when the fit changes; empirical
 SMALLEST_SCALE = 1e-3  # of the median column, so that the noise of a nearly dead one is not magnified more; empirical
-# Whitening through the Gram matrix leaves the basis off orthonormal by eps times the squared condition number.
-GRAM_RANGE = 1e-8  # the least ratio of its eigenvalues, at which a second whitening still mends that
-WHITEN_TWICE = 4  # the condition number from which one whitening leaves more than 16 eps, the drift allowed for it
-
-# These affect only speed and memory.
-TABLE_LIMIT = 16_000_000  # entries in the table of pairwise products: 64 MB
-FEWEST_TABULATED = 6  # units, for one product with the table to beat a product for each; empirical
-ROWS_AT_ONCE, COLUMNS_AT_ONCE = 128, 2048  # pieces that stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class RowSpace:
     basis: Array  # (rank, p), orthonormal rows
     scale: Array  # (p,), chosen so that the scaled weights, and so their rounding, are all of one size
     condition: float  # of the scaled design, within its rank
+    sparse_rows: "csc_array | None" = None  # (n, p): the scaled design, if it is faster to multiply by than the basis
 
     @classmethod
     def of(cls, design: Array, *, equilibrate: bool = True) -> "RowSpace":
@@ -36,20 +37,21 @@ class RowSpace:
         Weights that start at zero are as large as their column, so `equilibrate` scales columns to one
         length. Weights that sit on an offset are all as large as the offset, and are best left alone.
         """
-        rows = design.astype(np.float64)
+        rows = design.astype(np.float64, order="C")
         normalise(rows)
         length = np.sqrt(np.einsum("ij,ij->j", rows, rows))
         scale = np.ones_like(length)
         if equilibrate and length.any():
             scale = np.where(length > 0, np.maximum(length / np.median(length[length > 0]), SMALLEST_SCALE), 1)
             rows /= scale
-        basis, condition = _orthonormal(rows)
+        sparse_rows = sparse.compressed(rows) if sparse.pays(rows) else None
+        basis, condition = orthonormal(rows)
         basis[:, length == 0] = 0
-        return cls(basis, scale, condition)
+        return cls(basis, scale, condition, sparse_rows if condition <= sparse.MOST_CONDITION else None)
 
-    def __reduce__(self) -> tuple[Callable[..., "RowSpace"], tuple[Array, Array, float]]:
+    def __reduce__(self) -> tuple[Callable[..., "RowSpace"], tuple[object, ...]]:
         """Send a worker the factors alone; it builds the tables again."""
-        return _received, (self.basis, self.scale, self.condition)
+        return _received, (self.basis, self.scale, self.condition, self.sparse_rows)
 
     def including(self, direction: Array) -> "RowSpace":
         """This space with one more row: a unit vector orthogonal to it."""
@@ -84,96 +86,44 @@ class RowSpace:
         return self.rank > 0 and bool(self.leverage.max() < 1 - UNCHECKED)
 
     @cached_property
+    def products(self) -> Products:
+        """The fastest there are. They are more exact than float32, but may be less so than float64."""
+        return self._dense if self.sparse_rows is None else sparse.SparseProducts(self.sparse_rows, self.basis)
+
+    @cached_property
+    def _dense(self) -> DenseProducts:
+        return DenseProducts(self.basis)
+
+    @property
     def single(self) -> Array:
-        """The basis in float32, for work that float64 refines afterwards."""
-        return self.basis.astype(np.float32)
+        """The basis in float32."""
+        return self._dense.single
+
+    @cached_property
+    def squared_hat(self) -> SquaredHat:
+        return SquaredHat.of(self.single)
 
     def live_columns(self, values: Array) -> Array:
         """(units, p) -> (units, live), without a copy when no column is dead."""
         return values if self.live.all() else values[:, self.live]
 
+    def coordinates(self, values: Array) -> Array:
+        """Those of the nearest points of the space, in the type of the values: (units, p) -> (units, rank)."""
+        return self._products_for(values).coordinates(values)
+
+    def combination(self, coordinates: Array) -> Array:
+        """The points with these coordinates, in their type: (units, rank) -> (units, p)."""
+        return self._products_for(coordinates).combination(coordinates)
+
     def project(self, values: Array) -> Array:
         """The nearest points of the space: (units, p) -> (units, p)."""
-        return (values @ self.basis.T) @ self.basis
+        return self.combination(self.coordinates(values))
 
-    def grams(self, weights: Array) -> Array:
-        """Q diag(w) Q' for each row w >= 0, in the type of the weights: (units, p) -> (units, rank, rank)."""
-        if self._tabulates(weights):
-            return np.take(weights @ self._products.T, self._pair_index, axis=1)
-        grams = np.zeros((len(weights), self.rank, self.rank), weights.dtype)
-        for columns, basis in self._pieces(weights):
-            for gram, root in zip(grams, np.sqrt(weights[:, columns]), strict=True):
-                scaled = basis * root
-                gram += scaled @ scaled.T
-        return grams
-
-    def quadratic(self, matrices: Array) -> Array:
-        """q' M q for each column q and each symmetric M: (units, rank, rank) -> (units, p)."""
-        if self._tabulates(matrices):
-            i, j = np.triu_indices(self.rank)
-            packed = np.take(matrices.reshape(len(matrices), -1), i * self.rank + j, axis=1)
-            packed *= np.where(i == j, np.float32(1), np.float32(2))
-            return packed @ self._products
-        forms = np.empty((len(matrices), self.width), matrices.dtype)
-        for columns, basis in self._pieces(matrices):
-            for form, matrix in zip(forms, matrices, strict=True):
-                form[columns] = np.einsum("ij,ij->j", matrix @ basis, basis)
-        return forms
-
-    def _pieces(self, like: Array) -> list[tuple[slice, Array]]:
-        basis = self.single if like.dtype == np.float32 else self.basis
-        spans = [slice(start, start + COLUMNS_AT_ONCE) for start in range(0, self.width, COLUMNS_AT_ONCE)]
-        return [(span, basis[:, span]) for span in spans]
-
-    def _tabulates(self, batch: Array) -> bool:
-        """With the products of all pairs of rows in a table, a whole block costs one matrix product."""
-        fits = self.rank * (self.rank + 1) // 2 * self.width <= TABLE_LIMIT
-        return fits and len(batch) >= FEWEST_TABULATED and batch.dtype == np.float32
-
-    @cached_property
-    def _products(self) -> Array:
-        """(pairs, p): the product of basis rows i and j, for each i <= j."""
-        return np.concatenate([self.single[i] * self.single[i:] for i in range(self.rank)])
-
-    @cached_property
-    def _pair_index(self) -> Array:
-        """(rank, rank): where each pair is in `_products`."""
-        i, j = np.triu_indices(self.rank)
-        index = np.empty((self.rank, self.rank), np.intp)
-        index[i, j] = index[j, i] = np.arange(len(i))
-        return index
+    def _products_for(self, values: Array) -> Products:
+        """What is asked in float64 may have to be right to its last bits, as only the basis itself is."""
+        return self.products if values.dtype == np.float32 else self._dense
 
 
-def _received(basis: Array, scale: Array, condition: float) -> RowSpace:
+def _received(basis: Array, scale: Array, condition: float, sparse_rows: "csc_array | None") -> RowSpace:
     """Arrays off the wire may be unaligned. NumPy then avoids BLAS, which is slower and rounds differently."""
-    return RowSpace(basis.copy("K"), scale.copy(), condition)
-
-
-def _orthonormal(rows: Array) -> tuple[Array, float]:
-    """An orthonormal (rank, p) basis of (n, p) rows, and their condition number."""
-    n, p = rows.shape
-    if not rows.any():
-        return np.zeros((0, p)), 1.0
-    if n <= p:
-        # Going through the Gram matrix is several times faster than the SVD, but squares the condition number.
-        gram = rows @ rows.T
-        squares = np.linalg.eigvalsh(gram)
-        if squares[0] > GRAM_RANGE * squares[-1]:
-            basis, condition = _whitened(rows, gram), float(np.sqrt(squares[-1] / squares[0]))
-            if condition > WHITEN_TWICE:
-                basis = _whitened(basis, basis @ basis.T)
-            return basis, condition
-    else:
-        rows = np.asarray(np.linalg.qr(rows, mode="r"))
-    vectors, singular, _ = np.linalg.svd(rows.T, full_matrices=False)
-    rank = int((singular > singular[0] * max(n, p) * np.finfo(float).eps).sum())
-    return np.ascontiguousarray(vectors[:, :rank].T), float(singular[0] / singular[rank - 1])
-
-
-def _whitened(rows: Array, gram: Array) -> Array:
-    """The rows times the inverse of their Cholesky factor, passing over its upper half of zeros."""
-    inverse, whitened = np.linalg.inv(np.linalg.cholesky(gram)), np.empty(rows.shape)
-    for start in range(0, len(rows), ROWS_AT_ONCE):
-        stop = start + ROWS_AT_ONCE
-        np.matmul(inverse[start:stop, :stop], rows[:stop], out=whitened[start:stop])
-    return whitened
+    return RowSpace(basis.copy("K"), scale.copy(), condition, sparse_rows)

@@ -90,10 +90,14 @@ class Tolerance:
         """
         # The multiples suit accumulated rounding, which has long tails. An approximate layer is close to Gaussian.
         drift = np.where(drift > APPROXIMATE, drift / 2, drift)
-        allowed = np.sqrt(uncertainty) * (magnitude * (PREDICTION_SIGMAS * np.hypot(ROUNDING_RMS * self.eps, drift)))
+        allowed = np.sqrt(uncertainty) * self.prediction_error(magnitude, drift)
         allowed += size * self.width(AGREEMENT_BY_SIZE, drift)
         allowed += magnitude * self.width(AGREEMENT_BY_MAGNITUDE, drift)
         return allowed
+
+    def prediction_error(self, magnitude: Array, drift: Array) -> Array:
+        """The most that a prediction is off if it has the variance of one value. All are (units, 1)."""
+        return magnitude * (PREDICTION_SIGMAS * np.hypot(ROUNDING_RMS * self.eps, drift))
 
     def alarm(self, size: Array, magnitude: Array, drift: Array | float) -> Array:
         """The residual that makes a unit damaged, in the shape of `size`.

@@ -14,5 +14,6 @@ def test_the_documented_conditions_are_those_in_the_code():
     functions = [
         f for _, f in inspect.getmembers(conditions, inspect.isfunction) if f.__module__ == conditions.__name__
     ]
-    in_code = [(re.match(r"Condition (\d+)", f.__doc__)[1], f.__name__) for f in [*functions, checks.matches]]
+    public = [f for f in [*functions, checks.matches] if not f.__name__.startswith("_")]
+    in_code = [(re.match(r"Condition (\d+)", f.__doc__)[1], f.__name__) for f in public]
     assert documented == sorted(in_code)

@@ -46,7 +46,7 @@ def test_highs_finds_the_least_absolute_error_of_the_weights_as_stored(rng):
         bounds=[(None, None)] * 5 + [(0, None)] * 80,
     )
     space = RowSpace.of(x)
-    fit = highs.solve(space, Block.of(space, stored, None), 0) * space.scale
+    fit = space.combination(highs.solve(space, Block.of(space, stored, None), 0)) * space.scale
     assert np.abs(stored - fit).sum() == pytest.approx(primal.fun)
 
 

@@ -30,15 +30,16 @@ class Changes:
     flipped: Array  # one bit away from the restored value
 
     @classmethod
-    def of(cls, stored: Array, restored: Array, offset: Array | None, tolerance: Tolerance) -> "Changes":
-        """`stored` and `restored` are (units, p) in the model's type."""
+    def of(cls, stored: Array, restored: Array, offset: Array | None, tolerance: Tolerance, scale: Array) -> "Changes":
+        """`stored` and `restored` are (units, p) in the model's type. `scale` is the (p,) one of the row space."""
         before, after, changed = widen(stored), widen(restored), differs(stored, restored)
         with np.errstate(all="ignore"):
             wiped = changed & ~(np.isfinite(before) & (np.abs(before) > WIPED * np.abs(after)))
             errors = np.where(changed & ~wiped, before - after, 0)
             step = tolerance.eps / 2 + DRIFT_REACH * tolerance.typical
             stored_noise = step * np.abs(after + errors) + DRIFT_REACH * tolerance.typical * rms(after)
-            restored_noise = step * (np.abs(after) + rms(after))
+            # The error of a fit grows with the scale of its column, however small the value is.
+            restored_noise = step * (np.abs(after) + np.maximum(rms(after), rms(after / scale) * scale))
             noise = stored_noise + restored_noise
             flipped = _one_bit_apart(stored, restored)
             # A restored value may be off in its last bits. A flip in the fraction still adds a power of two,

@@ -4,13 +4,15 @@ A value pulls a fit towards itself, so each is compared with its leave-one-out p
 say it should be. Arrays are in the scaled coordinates of the row space.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from repair_cli.core.block import Block, sizes
-from repair_cli.core.fitting import Fit, least_squares
-from repair_cli.core.floats import Array, largest
+from repair_cli.core.fitting import Fit, Point, iterated_least_squares, least_squares
+from repair_cli.core.floats import Array, count, largest
+from repair_cli.core.proof.ample import is_ample
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.tolerance import Tolerance
 
@@ -45,12 +47,35 @@ class Agreement:
     drift_dominates: Array  # (units,): the drift is more than the half step that storage can add
 
 
-def refit_chosen(space: RowSpace, block: Block, chosen: Array, tolerance: Tolerance) -> Refit:
-    """Fit each unit to the values that the (units, p) mask chooses."""
-    fit = least_squares(space, block.target, chosen, max(tolerance.eps / FIT_ERRORS_PER_STEP, FINEST_FIT))
-    variance = np.abs(space.quadratic(fit.inverse))
+Refitter = Callable[[RowSpace, Block, Array, Point, Tolerance], Refit]  # one of the two below
+
+
+def refit_exactly(space: RowSpace, block: Block, chosen: Array, start: Point, tolerance: Tolerance) -> Refit:
+    """Fit each unit to the values that the (units, p) mask chooses, through their Gram matrix. It needs no start."""
+    fit = least_squares(space, block.target, chosen, _accuracy(tolerance))
+    assert fit.inverse is not None
+    variance = np.abs(space.products.quadratic(fit.inverse))
     leverage = np.minimum(variance, MAX_LEVERAGE) * chosen
     return Refit(block=block, chosen=chosen, fit=fit, leverage=leverage, uncertainty=variance / (1 - leverage))
+
+
+def refit_by_iteration(space: RowSpace, block: Block, chosen: Array, start: Point, tolerance: Tolerance) -> Refit:
+    """The same fit, with the leverages that so many values would have if they were chosen at random.
+
+    These only set the tolerance; `ample` bounds the true ones. A unit with few chosen values is not fitted.
+    """
+    ample = is_ample(space, chosen)
+    fit = iterated_least_squares(space, block.target, chosen & ample[:, None], start, _accuracy(tolerance))
+    spare = np.maximum(count(chosen & space.live) - space.rank, 1)
+    with_all_values = (space.leverage / (1 - space.leverage)).astype(np.float32)
+    uncertainty = with_all_values * (space.redundancy / spare).astype(np.float32)[:, None]
+    leverage = uncertainty / (1 + uncertainty) * chosen
+    fit = replace(fit, converged=fit.converged & ample)
+    return Refit(block=block, chosen=chosen, fit=fit, leverage=leverage, uncertainty=uncertainty)
+
+
+def _accuracy(tolerance: Tolerance) -> float:
+    return max(tolerance.eps / FIT_ERRORS_PER_STEP, FINEST_FIT)
 
 
 def measure_agreement(space: RowSpace, refit: Refit, tolerance: Tolerance) -> Agreement:
@@ -76,6 +101,25 @@ def measure_agreement(space: RowSpace, refit: Refit, tolerance: Tolerance) -> Ag
 
 
 def promised_error(space: RowSpace, refit: Refit, agreement: Agreement, tolerance: Tolerance) -> Array:
-    """The most that each value of a proven unit may differ from the original: (units, p)."""
+    """The most that the weights of a proven unit may differ from the original, as they are stored: (units, 1)."""
     weights = (refit.fit.values + refit.block.offset) * space.scale
-    return tolerance.promise(agreement.drift) * (largest(weights)[:, None] + tolerance.tiny) / space.scale
+    return tolerance.promise(agreement.drift) * (largest(weights)[:, None] + tolerance.tiny)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharesOfPromise:
+    """How much of the promised error the tolerances take up. Each is (units,)."""
+
+    widest: Array
+    mean: Array
+    prediction: Array  # the most that a prediction with the variance of one value could take
+
+    @classmethod
+    def of(cls, space: RowSpace, agreement: Agreement, tolerance: Tolerance, promised: Array) -> "SharesOfPromise":
+        allowed, promised = agreement.allowed * space.scale, promised[:, 0]
+        prediction = tolerance.prediction_error(agreement.magnitude, agreement.drift)[:, 0] * space.scale.max()
+        return cls(
+            widest=allowed.max(axis=1) / promised,
+            mean=allowed.mean(axis=1) / promised,
+            prediction=prediction / promised,
+        )

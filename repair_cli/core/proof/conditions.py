@@ -7,7 +7,8 @@ and 7 and 8 if there are none. Condition 6 is `core.checks.matches`; the others 
 import numpy as np
 
 from repair_cli.core.floats import Array, count
-from repair_cli.core.proof.agreement import Agreement, Refit, Rows
+from repair_cli.core.proof import ample
+from repair_cli.core.proof.agreement import Agreement, Refit, Rows, SharesOfPromise
 from repair_cli.core.proof.chance import MAX_BLIND_CHANCE, Counts, convincing
 from repair_cli.core.proof.witnesses import has_witnesses, witnesses_needed
 from repair_cli.core.rowspace import UNCHECKED, RowSpace
@@ -15,8 +16,11 @@ from repair_cli.core.tolerance import APPROXIMATE
 
 
 def fit_is_determined(refit: Refit) -> Array:
-    """Condition 1: the chosen columns span the row space, so that just one fit passes through them. -> (units,)"""
-    return refit.fit.determined
+    """Condition 1: the chosen columns span the row space, so that just one fit passes through them. -> (units,)
+
+    A fit without a Gram matrix converges even if they do not. For that, the bound of condition 5 settles it.
+    """
+    return refit.fit.converged
 
 
 # Empirical. Gaussian weights have their lower quartile at a third of their rms, so they pass with room to spare.
@@ -51,31 +55,41 @@ def agreement_is_no_accident(space: RowSpace, agreement: Agreement, counts: Coun
 HIDDEN_VARIANCE = 25  # of damage that stays within the tolerance, over the variance of rounding; empirical
 
 
-def hidden_error_is_bounded(share_of_promise: Array, counts: Counts) -> Array:
+def hidden_error_is_bounded(shares: SharesOfPromise, counts: Counts) -> Array:
     """Condition 4: no value can hide a larger error than is promised. -> (units,)
 
-    A value may be off by its whole tolerance and still agree. `share_of_promise`, (units, p), is that tolerance over
-    the promised error. Near misses imply that some chosen values are damaged too, which makes the fit noisier.
+    A value may be off by its whole tolerance and still agree.
     """
-    noise_factor = np.sqrt(1 + HIDDEN_VARIANCE * counts.near_miss_rate * counts.usable / counts.chosen)
-    return share_of_promise.max(axis=1) * noise_factor <= 1
+    return shares.widest * _noise_factor(counts) <= 1
+
+
+def _noise_factor(counts: Counts) -> Array:
+    """Near misses imply that some chosen values are damaged too, which makes the fit noisier. -> (units,)"""
+    return np.sqrt(1 + HIDDEN_VARIANCE * counts.near_miss_rate * counts.usable / counts.chosen)
 
 
 PROMISE_HEADROOM = 2  # what poorly checked values can hide must fit into the promise this many times; empirical
 
 
 def every_direction_has_witnesses(
-    space: RowSpace, refit: Refit, counts: Counts, share_of_promise: Array, *, among: Array
+    space: RowSpace, refit: Refit, counts: Counts, shares: SharesOfPromise, *, among: Array
 ) -> Array:
     """Condition 5: no direction of the row space rests on so few values that all could be damaged alike.
 
     This may take a search for each unit, so it is asked only of the indices `among`. -> (len(among),)
     """
     damaged_share = 1 - counts.agreeing / np.maximum(counts.usable, 1)
-    needed = witnesses_needed(damaged_share, counts.near_miss_rate)
+    needed = witnesses_needed(damaged_share, counts.near_miss_rate)[among]
     # A value with a slack s = 1 - leverage can hide 1 / sqrt(s) times the tolerance.
-    least_slack = np.maximum((PROMISE_HEADROOM * share_of_promise.mean(axis=1)) ** 2, UNCHECKED)
-    return has_witnesses(space, refit, among, needed=needed[among], least_slack=least_slack[among])
+    least_slack = np.maximum((PROMISE_HEADROOM * shares.mean[among]) ** 2, UNCHECKED)
+    chosen, inverse = refit.chosen[among], refit.fit.inverse
+    if inverse is not None:
+        leverage = refit.leverage[among]
+        return has_witnesses(space, chosen, inverse[among], leverage, needed=needed, least_slack=least_slack)
+    # The tolerance took the leverages to be typical. Whatever they are, a value with a slack s hides no more than
+    # its tolerance and the error of a prediction, over s. So condition 4 holds if each has this much.
+    own_slack = ((shares.widest + shares.prediction) * _noise_factor(counts))[among]
+    return ample.has_witnesses(space, chosen, needed=needed, least_slack=least_slack, own_slack=own_slack)
 
 
 # Two bands of residuals, each two octaves wide, in tolerances. Flipped bits would fill both alike. All are empirical.

@@ -10,8 +10,9 @@ import numpy as np
 
 from repair_cli.core.block import Block, sizes
 from repair_cli.core.clusters import first_gap
+from repair_cli.core.fitting import Point
 from repair_cli.core.floats import Array, count
-from repair_cli.core.proof.agreement import Agreement, Refit, measure_agreement, refit_chosen
+from repair_cli.core.proof.agreement import Agreement, Refit, Refitter, measure_agreement
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.tolerance import Margin, Tolerance
 
@@ -28,7 +29,7 @@ NEAR_FIT = 20  # times smaller than the unit's magnitude
 
 @dataclass(frozen=True, kw_only=True)
 class Consensus:
-    """A round of the search in which some units settled. The arrays cover all units of the round."""
+    """A round of the search. The arrays cover all units of the round."""
 
     units: Array  # (units,): indices into the block
     settled: Array  # (units,): every chosen value agrees, and nearly every agreeing value is chosen
@@ -42,6 +43,7 @@ class _Search:
 
     units: Array  # (units,): indices into the block
     chosen: Array  # (units, p): the values to fit
+    start: Point  # the candidate, or the last fit
     window: Array  # (units, 1): the residual up to which a value was chosen although it did not agree
     lowest_drift: Array  # (units, 1): over the rounds so far
 
@@ -56,15 +58,16 @@ class _Progress:
     settled: Array  # (units,)
 
 
-def find_consensus(space: RowSpace, block: Block, candidate: Array, tolerance: Tolerance) -> Iterator[Consensus]:
-    """Choose the values near each (units, p) candidate, then refit and choose again until the choice settles."""
+def find_consensus(
+    space: RowSpace, block: Block, candidate: Point, tolerance: Tolerance, refitter: Refitter
+) -> Iterator[Consensus]:
+    """Choose the values near each candidate, then refit and choose again until the choice settles."""
     search = _first_choice(space, block, candidate, tolerance)
     for remaining in reversed(range(MAX_REFITS)):
-        refit = refit_chosen(space, block[search.units], search.chosen, tolerance)
+        refit = refitter(space, block[search.units], search.chosen, search.start, tolerance)
         agreement = measure_agreement(space, refit, tolerance)
         progress = _assess(search, agreement, tolerance, last_round=remaining == 0)
-        if progress.settled.any():
-            yield Consensus(units=search.units, settled=progress.settled, refit=refit, agreement=agreement)
+        yield Consensus(units=search.units, settled=progress.settled, refit=refit, agreement=agreement)
         if progress.settled.all():
             return
         search = _next_choice(space, search, progress, refit, agreement, tolerance)
@@ -72,14 +75,20 @@ def find_consensus(space: RowSpace, block: Block, candidate: Array, tolerance: T
             return
 
 
-def _first_choice(space: RowSpace, block: Block, candidate: Array, tolerance: Tolerance) -> _Search:
+def _first_choice(space: RowSpace, block: Block, candidate: Point, tolerance: Tolerance) -> _Search:
     """The cluster of values that lie nearest to the candidate."""
-    residual = np.where(block.usable, np.abs(block.target - candidate), np.inf)
-    _, magnitude = sizes(space, candidate + block.offset, tolerance.tiny)
+    residual = np.where(block.usable, np.abs(block.target - candidate.values), np.inf)
+    _, magnitude = sizes(space, candidate.values + block.offset, tolerance.tiny)
     narrowest = FIRST_WINDOW * magnitude * (tolerance.eps + tolerance.typical)
     window = np.maximum(first_gap(space.live_columns(residual), space.rank), narrowest)
     chosen = (residual <= window) & block.usable
-    return _Search(units=np.arange(len(block)), chosen=chosen, window=window, lowest_drift=np.full_like(window, np.inf))
+    return _Search(
+        units=np.arange(len(block)),
+        chosen=chosen,
+        start=candidate,
+        window=window,
+        lowest_drift=np.full_like(window, np.inf),
+    )
 
 
 def _assess(search: _Search, agreement: Agreement, tolerance: Tolerance, *, last_round: bool) -> _Progress:
@@ -96,7 +105,7 @@ def _next_choice(
     space: RowSpace, search: _Search, progress: _Progress, refit: Refit, agreement: Agreement, tolerance: Tolerance
 ) -> _Search:
     """Halve the window of the unsettled units, and give up on those whose residuals are wide and not narrowing."""
-    rows = np.flatnonzero(~progress.settled & refit.fit.determined)
+    rows = np.flatnonzero(~progress.settled & refit.fit.converged)
     magnitude, drift, old_window = agreement.magnitude[rows], agreement.drift[rows], search.window[rows]
     standardised = agreement.residual[rows] / np.sqrt(1 + refit.uncertainty[rows])
     cluster_edge = first_gap(space.live_columns(standardised), space.rank)
@@ -117,6 +126,7 @@ def _next_choice(
     return _Search(
         units=search.units[rows][promising],
         chosen=chosen[promising],
+        start=refit.fit.take(rows[promising]),
         window=window[promising],
         lowest_drift=np.minimum(drift, search.lowest_drift[rows])[promising],
     )

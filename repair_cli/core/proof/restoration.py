@@ -16,7 +16,7 @@ LOOSE_DRIFT = 0.05
 FLIPPED_BITS_REACH = 32  # alarms
 FEWEST_FLIPPED_BITS = 3
 # However small a value is, the last fit takes it to be as noisy as one of this size, so that none outweighs the rest.
-SIZE_FLOOR = 1 / 32  # of the unit's magnitude
+SIZE_FLOOR = 1 / 12  # of the unit's magnitude; a lower one gains a bit in a hundred values, at four times the steps
 DRIFT_IN_STEPS = 5  # a drift d is as noisy as rounding with a step of about 5 d: 1 / ROUNDING_RMS
 
 
@@ -25,11 +25,11 @@ def locate_damage(
 ) -> Array:
     """The values to rewrite: those that disagree, in the units where one does so beyond doubt. -> (rows, p)
 
-    `promised` is the (units, p) error that a proven value may have. Beyond it, a value is always damaged.
+    `promised` is the (units, 1) error that a proven weight may have. Beyond it, a value is always damaged.
     """
     residual = agreement.residual[rows]
     alarm = tolerance.alarm(agreement.size[rows], agreement.magnitude[rows], agreement.drift[rows])
-    alarm = np.minimum(alarm, promised[rows])
+    alarm = np.minimum(alarm, promised[rows] / space.scale)
     damaged = _disagreeing(space, block, agreement, tolerance, rows)
     beyond_doubt = damaged & (residual > alarm)
     may_drift = agreement.drift_dominates[rows] | tolerance.learns

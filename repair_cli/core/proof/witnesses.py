@@ -11,7 +11,6 @@ import math
 import numpy as np
 
 from repair_cli.core.floats import Array
-from repair_cli.core.proof.agreement import Refit
 from repair_cli.core.rowspace import RowSpace
 
 LOCAL_ACCIDENT = 1e-6  # the most chance allowed that all witnesses of a direction are damaged alike
@@ -36,20 +35,21 @@ def witnesses_needed(damaged_share: Array, near_miss_rate: Array) -> Array:
     return np.maximum(np.ceil(math.log(LOCAL_ACCIDENT * SAME_DAMAGE) / np.log(odds)).astype(int), FEWEST_WITNESSES)
 
 
-def has_witnesses(space: RowSpace, refit: Refit, units: Array, *, needed: Array, least_slack: Array) -> Array:
+def has_witnesses(
+    space: RowSpace, chosen: Array, inverse: Array, leverage: Array, *, needed: Array, least_slack: Array
+) -> Array:
     """Whether each chosen value keeps `least_slack` without any `needed` - 2 of the others.
 
-    If so, the fit stays determined without any `needed` - 1 values. `units` are indices into the refit; they, the
-    other arrays and the result are all of one length.
+    If so, the fit stays determined without any `needed` - 1 values. `chosen` and `leverage` are (units, p),
+    `inverse` is (units, rank, rank), and the other arrays and the result are (units,).
     """
     removals = needed - 1
     # Columns whose leverages add up to less than 1 can all be lost without losing a direction.
-    safe = removals * refit.leverage[units].max(axis=1) < 1 - least_slack
-    for index in np.flatnonzero(~safe):
-        unit = units[index]
-        columns = np.flatnonzero(refit.chosen[unit] & space.live)
-        basis, inverse, leverage = space.single[:, columns], refit.fit.inverse[unit], refit.leverage[unit, columns]
-        safe[index] = _survives(basis, inverse, leverage, removals=removals[index], least_slack=least_slack[index])
+    safe = removals * leverage.max(axis=1) < 1 - least_slack
+    for unit in np.flatnonzero(~safe):
+        columns = np.flatnonzero(chosen[unit] & space.live)
+        of_columns = space.single[:, columns], inverse[unit], leverage[unit, columns]
+        safe[unit] = _survives(*of_columns, removals=removals[unit], least_slack=least_slack[unit])
     return safe
 
 

@@ -36,8 +36,7 @@ def from_smallest(space: RowSpace, block: Block, noise: float) -> Array:
 
 
 def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> Array:
-    """Start from zero, with a window that holds the `passed_over` smallest values and their cluster. -> (units, p)"""
-    basis = space.single
+    """Start from zero, with a window that holds the `passed_over` smallest values and their cluster."""
     size = np.where(block.usable & space.live, np.abs(block.target), np.inf)
     start = first_gap(size, passed_over, max(FEWEST_IN_WINDOW, passed_over // 2))
     start = np.where((start > 0) & np.isfinite(start), start, 1)
@@ -53,8 +52,8 @@ def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> A
     for _ in range(ROUNDS):
         inside = (np.abs(residual) <= window).astype(np.float32)
         kept = residual * inside
-        gradient = kept @ basis.T
-        change = gradient @ basis
+        gradient = space.coordinates(kept)
+        change = space.combination(gradient)
         slope = np.vecdot(gradient, gradient)
         spare = np.vecdot(inside, inside) - np.float32(space.rank)
         inside *= change
@@ -74,4 +73,4 @@ def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> A
             if not len(units):
                 break
     solved[units] = coefficients
-    return (solved * start) @ space.basis
+    return solved * start

@@ -136,4 +136,5 @@ class _ChangeSample:
         if not any(len(stored) for stored, _, _ in self._parts):
             return None
         stored, restored, offset = map(np.vstack, zip(*self._parts, strict=True))
-        return Changes.of(stored, restored, offset, self._plan.code.tolerance)
+        code = self._plan.code
+        return Changes.of(stored, restored, offset, code.tolerance, code.space.scale[: self._plan.view.width])

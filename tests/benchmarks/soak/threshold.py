@@ -84,7 +84,7 @@ def _recording(solver, candidates):
     def recorded(stage):
         def solve(space, block, noise):
             candidate = stage.solve(space, block, noise)
-            candidates.extend(candidate * space.scale)
+            candidates.extend(space.combination(candidate) * space.scale)
             return candidate
 
         return replace(stage, solve=solve)
