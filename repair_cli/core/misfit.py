@@ -42,9 +42,8 @@ class Misfit(Enum):
     UNRELATED = auto()
 
 
-def likeliest_misfit(inputs: Array, weights: Array, initial: Array | None) -> Misfit:
-    """`inputs` is (n, p). `weights` and `initial` are (units, p) in float64, for a few units."""
-    space = RowSpace.of(inputs, equilibrate=False)
+def likeliest_misfit(inputs: Array, space: RowSpace, weights: Array, initial: Array | None) -> Misfit:
+    """`inputs` is (n, p), and `space` is not equilibrated. `weights` and `initial` are a few (units, p) in float64."""
     if np.mean(weights[:, space.live] == 0) > MOSTLY:
         return Misfit.SPARSE_WEIGHTS
     with np.errstate(all="ignore"):

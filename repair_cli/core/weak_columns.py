@@ -15,11 +15,12 @@ ROUNDS = 4  # leaving columns out weakens others, but little after the first rou
 MOST_LEFT_OUT = 0.25  # of the live columns; beyond that the layer just lacks redundancy
 
 
-def weak_columns(design: Array, *, equilibrate: bool) -> tuple[int, ...]:
-    """The columns of an (n, p) design to leave out. None, if that would not leave a row space that checks the rest."""
+def weak_columns(design: Array, space: RowSpace, *, equilibrate: bool) -> tuple[int, ...]:
+    """The columns to leave out of an (n, p) design with this row space. None, if the rest would not be checkable."""
     kept, live = np.arange(design.shape[1]), np.count_nonzero(design.any(axis=0))
-    for _ in range(ROUNDS):
-        space = RowSpace.of(design[:, kept], equilibrate=equilibrate)
+    for count in range(ROUNDS):
+        if count:
+            space = RowSpace.of(design[:, kept], equilibrate=equilibrate)
         if not space.redundancy or design.shape[1] - len(kept) > MOST_LEFT_OUT * live:
             return ()
         if not len(weak := _deciding_sets(space)):

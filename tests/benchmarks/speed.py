@@ -15,10 +15,8 @@ from safetensors.numpy import load_file, save_file
 from threadpoolctl import threadpool_limits
 
 import repair_cli
-from repair_cli.core.block import Block
 from repair_cli.core.decode import Code, Decoder, Units, decode
 from repair_cli.core.rowspace import RowSpace
-from repair_cli.core.solvers import fast
 from repair_cli.core.tolerance import Tolerance
 from tests.benchmarks.timing import COMMAND, row, run, timed
 from tests.helpers import relative_error
@@ -66,18 +64,20 @@ def solve(x, damaged, solver="auto"):
 
 
 def layer(n, p, units, fraction):
+    return trained(np.random.default_rng(0).standard_normal((n, p), np.float32), units, fraction)
+
+
+def trained(x, units, fraction):
     """Trains model.safetensors and damages it into broken.safetensors."""
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal((n, p), np.float32)
-    save_file({"X": x, "y": rng.normal(size=(n, units))}, "data.safetensors")
+    save_file({"X": x, "y": np.random.default_rng(1).normal(size=(len(x), units))}, "data.safetensors")
     repair_cli.train("data.safetensors", "model.safetensors", design="design.safetensors")
     repair_cli.corrupt("model.safetensors", "broken.safetensors", fraction=fraction)
     return x, load_file("model.safetensors")["weight"], load_file("broken.safetensors")["weight"]
 
 
-def whole_repair(*options, design="design.safetensors", expect=0):
+def whole_repair(*options, design="design.safetensors", expect=0, repeats=3):
     arguments = ["broken.safetensors", "--design", design, "-o", "fixed.safetensors", *options]
-    return run(COMMAND, "repair", *arguments, expect=[expect], repeats=3)
+    return run(COMMAND, "repair", *arguments, expect=[expect], repeats=repeats)
 
 
 def compare(work, seconds, error, peers, x, original, damaged):
@@ -132,43 +132,26 @@ def scaling():
     row("the first at 0.97", f"{seconds:.2f}", f"{seconds / first:.1f}x", f"{megabytes:.0f}")
 
 
-def cluster():
-    """What a cluster costs, from two workers on the same two cores: it has nothing to gain here."""
+def on_a_cluster(*options):
+    """Seconds with two workers on the same two cores. A cluster has nothing to gain here, so this shows its cost."""
     from distributed import LocalCluster
 
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    # A LocalCluster tunes malloc through our environment, which would slow the runs after it.
+    with mock.patch.dict(os.environ), LocalCluster(n_workers=2, **settings) as workers:
+        return whole_repair(*options, "--scheduler", workers.scheduler_address)[0]
+
+
+def cluster():
     row("n x p x units, fraction", "local seconds", "on a loopback cluster")
     for units, solver in ((60, "auto"), (6000, "auto"), (128, "highs")):
         layer(50, 1000, units, 0.2)
-        local, _ = whole_repair("--solver", solver)
-        # A LocalCluster tunes malloc through our environment, which would slow the runs after it.
-        settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        with mock.patch.dict(os.environ), LocalCluster(n_workers=2, **settings) as workers:
-            remote, _ = whole_repair("--solver", solver, "--scheduler", workers.scheduler_address)
+        local, remote = whole_repair("--solver", solver)[0], on_a_cluster("--solver", solver)
         row(f"50 x 1,000 x {units:,}, 0.2, {solver}", f"{local:.1f}", f"{remote:.1f}")
-
-
-def arithmetic():
-    """The rate of the fast pass in its matrix products, and that of the machine in the same products alone."""
-    x, _, damaged = layer(50, 1000, 131, 0.2)
-    space, operations = RowSpace.of(x), []
-
-    class Counted(np.ndarray):
-        def __rmatmul__(self, left):
-            operations.append(2 * len(left) * self.size)
-            return left @ np.asarray(self)
-
-    block, basis = Block.of(space, damaged.astype(float), None), space.single
-    with threadpool_limits(1):
-        seconds, _ = timed(lambda: fast.from_bulk(space, block, 1e-7), repeats=20)
-        alone, _ = timed(lambda: damaged @ basis.T @ basis, repeats=200)
-    vars(space)["single"] = basis.view(Counted)
-    fast.from_bulk(space, block, 1e-7)
-    ours, machine = sum(operations) / seconds / 1e9, 4 * len(damaged) * basis.size / alone / 1e9
-    row("fast pass, one core", f"{ours:.0f} GFLOP/s", f"its products alone {machine:.0f}", f"{ours / machine:.0%}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        for part in sys.argv[1:] or ["peers", "scaling", "arithmetic", "cluster"]:
+        for part in sys.argv[1:] or ["peers", "scaling", "cluster"]:
             globals()[part]()

@@ -27,7 +27,8 @@ LEAST_CURVATURE = 0.5  # of the mean squared slope
 
 
 def suits(space: RowSpace) -> bool:
-    return space.rank >= FEWEST_SAMPLES and bool(space.leverage.max() <= MOST_LEVERAGE)
+    well_mixed = space.sparse_rows is None and bool(space.leverage.max() <= MOST_LEVERAGE)
+    return well_mixed and space.rank >= FEWEST_SAMPLES
 
 
 def solve(space: RowSpace, block: Block, noise: float) -> Array:

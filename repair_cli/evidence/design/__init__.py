@@ -71,7 +71,8 @@ def _run_the_loop(subject: Subject, so_far: Findings, writing: bool) -> Findings
         notes = _as_read(loaded.data)
         if not loaded.design.layers:
             found = discover(context)
-            context, notes = replace(context, design=found.design), (*notes, *found.notes)
+            context = replace(context, design=found.design, known_features=found.features)
+            notes = (*notes, *found.notes)
         tensors = repair_model(context)
     identical = context.identical(model)
     if so_far.bytes_recorded and identical is not False:

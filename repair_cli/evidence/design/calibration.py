@@ -7,7 +7,6 @@ import numpy as np
 
 from repair_cli.core.checks import check_numbers
 from repair_cli.core.floats import Array, widen
-from repair_cli.core.rowspace import RowSpace
 from repair_cli.evidence.design import explanations
 from repair_cli.evidence.design.bias import with_bias
 from repair_cli.evidence.design.context import RepairContext
@@ -88,7 +87,7 @@ def _of_weights(context: RepairContext, result: LayerResult, measured: Layer) ->
         note = f"restored values will be off by about {summary.error_estimate:.1g}"
     if measured.left_out:
         note = "; ".join(filter(None, [note, explanations.of_left_out(view.units * len(measured.left_out), 0)]))
-    space = RowSpace.of(features.without(measured.left_out).final)
+    space = features.without(measured.left_out).space()
     return of_layer(
         measured.weight, space, repair=str(measured.fit), units=view.units, dtype=view.tensor.dtype, note=note
     )

@@ -1,9 +1,10 @@
 """What every layer of one repair shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Design, Fingerprint, Layer
 from repair_cli.evidence.design.prefixes import aligned
 from repair_cli.formats.tensors import Store, WritableStore
@@ -24,6 +25,7 @@ class RepairContext:
     trusted: bool = False  # the model is known to be clean, so a layer that is not proven still feeds the next
     executor: Executor = field(default_factory=Executor)
     progress: Progress = silent
+    known_features: Mapping[str, Features] = field(default_factory=dict)  # by layer, so as not to factor them again
 
     @cached_property
     def initial(self) -> Store | None:

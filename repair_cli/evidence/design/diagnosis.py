@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from repair_cli.core.decode import State
 from repair_cli.core.floats import widen
 from repair_cli.core.misfit import Misfit, likeliest_misfit
-from repair_cli.core.rowspace import RowSpace
 from repair_cli.evidence.design import explanations
 from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.features import Features
@@ -16,7 +15,7 @@ from repair_cli.evidence.design.view import View
 
 def why_never_repairable(layer: Layer, features: Features) -> str:
     """For a layer that could not be repaired however slight the damage."""
-    space = RowSpace.of(features.final, equilibrate=layer.start == "zero")
+    space = features.space(equilibrate=layer.start == "zero")
     return explanations.of_space(space) or explanations.OUTSIDE
 
 
@@ -30,10 +29,10 @@ def why_unproven(
 
 
 def why_design_does_not_fit(context: RepairContext, layer: Layer, views: Sequence[View], features: Features) -> str:
-    initial, found = context.initial_of(layer), []
+    initial, space, found = context.initial_of(layer), features.space(equilibrate=False), []
     for view in views:  # of a square layer, the wrong way round is unrelated to the inputs
         start = widen(view.read_sample(initial)) if initial else None
-        found.append(likeliest_misfit(features.final, widen(view.read_sample(context.model)), start))
+        found.append(likeliest_misfit(features.final, space, widen(view.read_sample(context.model)), start))
     misfit = min(found, key=lambda misfit: misfit == Misfit.UNRELATED)
     # If the layer before fits, the optimiser and the inputs are not to blame.
     between = features.hidden and features.by_descent and misfit != Misfit.UNSAVED_START

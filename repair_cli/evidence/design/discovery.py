@@ -4,7 +4,7 @@ Each hypothesis is put to the same survey that a named layer meets, so a layer i
 proven. The repair loop then proves every unit afresh: what is found here decides only where it looks.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from repair_cli import options
@@ -49,6 +49,7 @@ class Hypothesis:
 class Discovery:
     design: Design
     notes: tuple[str, ...]
+    features: Mapping[str, Features]  # of the layers on the design's inputs, with the row spaces that were factored
 
 
 def discover(context: RepairContext, layout: str | None = None) -> Discovery:
@@ -61,7 +62,7 @@ def discover(context: RepairContext, layout: str | None = None) -> Discovery:
     if not search.layers:
         raise MismatchError(_nothing_fits(context))
     found = replace(design, layers=tuple(search.layers))
-    return Discovery(found, (*map(described, found.chains()), *search.notes))
+    return Discovery(found, (*map(described, found.chains()), *search.notes), search.features)
 
 
 def described(chain: Sequence[Layer]) -> str:
@@ -89,6 +90,7 @@ class _Search:
         self._context, self._layout = context, layout
         self.layers: list[Layer] = []
         self.notes: list[str] = []
+        self.features: dict[str, Features] = {}
 
     def add_with_own_inputs(self, name: str) -> None:
         context = self._context
@@ -124,6 +126,7 @@ class _Search:
             self.notes.append(f"no layer fits the inputs; {fitting[0].layer.weight} was taken for its shape alone")
         for first in fitting:
             if first.layer.weight not in self._taken:
+                self.features[first.layer.weight] = first.features
                 self._follow(first)
 
     def _follow(self, current: Hypothesis | None) -> None:

@@ -7,7 +7,6 @@ from repair_cli.core.floats import widen
 from repair_cli.core.loose import LooseFit, loose_fit
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.tolerance import Tolerance
-from repair_cli.evidence.design.bias import with_bias
 from repair_cli.evidence.design.context import RepairContext
 from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Layer
@@ -27,7 +26,7 @@ def loose_plan(context: RepairContext, layer: Layer, views: Sequence[View], feat
     if sample.far(sample.typical_spread).mean() > MOST_FAR or not sample.typical_spread:
         return None
     if layer.bias:
-        biased = RowSpace.of(with_bias(features.final, features.ones), equilibrate=False)
+        biased = features.space(equilibrate=False, biased=True)
         space = biased if biased.checkable else space
     return Plan(
         view=view,
@@ -49,7 +48,7 @@ def shows_outliers(context: RepairContext, layer: Layer, views: Sequence[View], 
 
 def _roomy_space(features: Features) -> RowSpace | None:
     """The row space, if it leaves enough redundancy for a robust fit to tell damage from weights."""
-    space = RowSpace.of(features.final, equilibrate=False)
+    space = features.space(equilibrate=False)
     return space if 0 < space.rank <= MOST_RANK * space.live.sum() else None
 
 

@@ -92,7 +92,7 @@ def _the_view(views: Sequence[View], layer: Layer) -> View:
 
 def _harden_layer(model: Store, layer: Layer, view: View, inputs: Array, draft: WritableStore) -> tuple[Layer, str]:
     space = RowSpace.of(inputs)
-    left_out = () if space.checkable else weak_columns(inputs, equilibrate=True)
+    left_out = () if space.checkable else weak_columns(inputs, space, equilibrate=True)
     checked = RowSpace.of(np.delete(inputs, left_out, axis=1)) if left_out else space
     if not checked.checkable or capacity(checked, view.units, view.tensor.dtype) < LEAST_CAPACITY:
         return replace(layer, fit="none"), explanations.of_space(checked) or explanations.TOO_NARROW

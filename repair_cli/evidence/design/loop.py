@@ -50,7 +50,8 @@ def first_features(design: Design, model: Store, layer: Layer) -> Features:
 def _repair_chain(
     context: RepairContext, layers: Sequence[Layer], views_of_layers: Sequence[Sequence[View]]
 ) -> Iterator[LayerResult]:
-    features: Features | None = first_features(context.design, context.model, layers[0])
+    features: Features | None
+    features = context.known_features.get(layers[0].weight) or first_features(context.design, context.model, layers[0])
     earlier = None
     for depth, (layer, views) in enumerate(zip(layers, views_of_layers, strict=True)):
         later = layers[depth + 1 :]

@@ -27,7 +27,10 @@ class LeftOut:
 
 def reduced(layer: Layer, views: Sequence[View], features: Features) -> tuple[list[View], Features] | None:
     """The views and inputs without their weak columns, or None if there are none to leave out."""
-    columns = layer.left_out or weak_columns(features.final, equilibrate=layer.start == "zero")
+    equilibrate = layer.start == "zero"
+    columns = layer.left_out or weak_columns(
+        features.final, features.space(equilibrate=equilibrate), equilibrate=equilibrate
+    )
     if not columns:
         return None
     return [replace(view, left_out=tuple(columns)) for view in views], features.without(columns)

@@ -71,7 +71,7 @@ def of_unseen_model(design: Design, initial: Checkpoint | None) -> tuple[Repaira
 def _of_inputs(layer: Layer, inputs: Array, view: View | None) -> Repairability:
     units, dtype = (view.units, view.tensor.dtype) if view else (1, FLOAT32)
     space, note = RowSpace.of(inputs), UNSEEN
-    if not space.checkable and (weak := weak_columns(inputs, equilibrate=True)):
+    if not space.checkable and (weak := weak_columns(inputs, space, equilibrate=True)):
         space = RowSpace.of(np.delete(inputs, weak, axis=1))
         note = f"{note}; {explanations.of_left_out(units * len(weak), 0)}"
     return of_layer(layer.weight, space, repair="unknown", units=units, dtype=dtype, note=note)

@@ -61,7 +61,7 @@ class _Hypothesis:
     """One layout on one design, and what the sample says of it."""
 
     view: View
-    design: Array  # (rows, width)
+    design: Features
     code: Code
     decay: float | None
     sample: Units
@@ -110,13 +110,10 @@ class Survey:
             return self._plan_from(best, hypotheses)
         return default if self.decoder.exhaustive else Refusal(tuple(best.outcome.state.tolist()))
 
-    def _checkable_designs(self, equilibrate: bool) -> list[tuple[Array, RowSpace]]:
+    def _checkable_designs(self, equilibrate: bool) -> list[tuple[Features, RowSpace]]:
         """The final inputs and, unless the layer is known to be staged, those stacked on the initial ones."""
-        designs = self.features.designs()
-        spaces = [
-            (design, RowSpace.of(design, equilibrate=equilibrate))
-            for design in (designs[:1] if self.layer.is_staged else designs)
-        ]
+        designs = [self.features, None if self.layer.is_staged else self.features.both_ends]
+        spaces = [(design, design.space(equilibrate=equilibrate)) for design in designs if design]
         return [(design, space) for design, space in spaces if space.checkable]
 
     def _is_known(self, allowance: Allowance) -> bool:
@@ -124,7 +121,7 @@ class Survey:
         layer = self.layer
         return layer.is_staged and layer.drift_limit == 0 and not layer.bias and not allowance.widest().learns
 
-    def _try(self, view: View, design: Array, space: RowSpace, initial: Store | None) -> _Hypothesis:
+    def _try(self, view: View, design: Features, space: RowSpace, initial: Store | None) -> _Hypothesis:
         """Decode the sample under the widest tolerance, and narrow that to the drift which it shows."""
         allowance = self._allowance(view, space)
         code = Code(space, allowance.widest())
@@ -164,9 +161,10 @@ class Survey:
         )
 
     def _code_with_bias(self, hypothesis: _Hypothesis) -> Code:
-        design, tolerance = with_bias(hypothesis.design, np.ones(len(hypothesis.design))), hypothesis.code.tolerance
+        space = hypothesis.design.space(equilibrate=hypothesis.decay is None, biased=True)
+        tolerance = hypothesis.code.tolerance
         coarser = max(tolerance.dtype, self.model.tensors[str(self.layer.bias)].dtype, key=epsilon)
-        return Code(RowSpace.of(design, equilibrate=hypothesis.decay is None), replace(tolerance, dtype=coarser))
+        return Code(space, replace(tolerance, dtype=coarser))
 
     def _bias_follows(self, hypothesis: _Hypothesis, code: Code) -> bool:
         """Whether the bias lies in the row space, as the design records or the proven units of the sample show."""
