@@ -108,9 +108,7 @@ def doubling():
 def cluster():
     layer(*LAYERS["head"][:-1])
     local, remote = whole_repair()[0], on_a_cluster()
-    row(
-        "500 x 4,096 x 1,000, 0.2", f"local {local:.1f} s", f"two Dask workers {remote:.1f} s", f"{remote / local:.2f}x"
-    )
+    row("500 x 4,096 x 1,000, 0.2", f"local {local:.1f} s", f"on Dask {remote:.1f} s", f"{remote / local:.2f}x")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from repair_cli.core.checks import check_numbers, matches
 from repair_cli.core.decode import Code, Decoder, Units, decode
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.tolerance import Tolerance
-from tests.benchmarks.soak import found_layers, shifted_files, threshold, wrong_designs
+from tests.benchmarks.soak import found_layers, many_samples, shifted_files, threshold, wrong_designs
 
 
 @pytest.mark.parametrize("seeds", [range(0, 40), range(40, 80), range(80, 120), [9, 2698, 4504, 1]], ids=str)
@@ -18,6 +18,11 @@ def test_a_slice_of_the_long_run(seeds):
     counts = sum((threshold.trial(None, seed)[1] for seed in seeds), Counter())
     assert counts["wrong"] == 0
     assert 0.15 * counts["units"] < counts["proven"] < counts["units"]  # both sides of the threshold were met
+
+
+def test_a_slice_of_the_long_run_with_many_samples():
+    counts = sum((many_samples.trial(None, seed)[1] for seed in range(18)), Counter())
+    assert counts["wrong"] == 0 and counts["proven"] > 0.6 * counts["units"]
 
 
 def proven(x, stored):

@@ -13,7 +13,7 @@ from repair_cli.evidence.design.bias import with_bias
 
 @dataclass(frozen=True, kw_only=True)
 class Features:
-    """The inputs of one layer, on the training samples. Each of their row spaces is factored once, when first needed."""
+    """The inputs of one layer, on the training samples. Each of their row spaces is factored only once."""
 
     final: Array  # (samples, width), under the repaired layers before it
     initial: Array | None = None  # the same under their initial weights; None for the first layer
@@ -62,6 +62,6 @@ class Features:
 
         A jointly trained layer saw its inputs move, and lies nearer the span of both ends than of one.
         """
-        return (
-            Features(final=np.vstack([self.final, self.initial])) if self.initial is not None and self.moved else None
-        )
+        if self.initial is None or not self.moved:
+            return None
+        return Features(final=np.vstack([self.final, self.initial]))

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from contextlib import closing
 
 from repair_cli.parallel import executor_for
-from tests.benchmarks.soak import damaged_files, found_layers, shifted_files, threshold, wrong_designs
+from tests.benchmarks.soak import damaged_files, found_layers, many_samples, shifted_files, threshold, wrong_designs
 from tests.benchmarks.timing import row
 
 # Each part's units as a share of UNITS, and its columns. Units past the threshold meet every solver, and cost the most.
@@ -19,7 +19,8 @@ PARTS = [
     (shifted_files, 0.4, ["layers", "units", "passed", "refused", "wrong"]),
     (found_layers, 0.02, ["layers", "units", "passed", "refused", "clean but changed", "wrong"]),
     (damaged_files, 0.1, damaged_files.COLUMNS),  # each file counts as one unit
-    (threshold, 0.1, ["units", "uncheckable", "proven", "wrong", "refused though found", "sound values changed"]),
+    (threshold, 0.1, threshold.COLUMNS),
+    (many_samples, 0.02, threshold.COLUMNS),
 ]
 
 

@@ -21,15 +21,14 @@ from repair_cli.formats.tensors import MemoryStore
 from tests.benchmarks.soak.inputs import gaussian, ill_conditioned, repetitive, small, sparse, uncentred
 
 UNITS = 10  # in a layer
-
-
+COLUMNS = ["units", "uncheckable", "proven", "wrong", "refused though found", "sound values changed"]
 DESIGNS = [small, gaussian, uncentred, sparse, ill_conditioned, repetitive]
 
 
-def trial(_, seed):
+def trial(_, seed, designs=DESIGNS, shares_of_limit=(0.45, 1.1)):
     """One damaged layer, through the survey and every stage. Returns the kind of design, and counts."""
     rng = np.random.default_rng(seed)
-    make = DESIGNS[seed % len(DESIGNS)]
+    make = designs[seed % len(designs)]
     x, dtype, checked = make(rng), named_type(rng.choice(options.DTYPES)), rng.random() < 0.5
     x[0, 0] += not x.any()
     trained = rng.normal(size=(UNITS, len(x))) @ (np.linalg.pinv(x, 1e-10).T if rng.random() < 0.5 else x)
@@ -39,7 +38,7 @@ def trial(_, seed):
     original = cast(trained if offset is None else trained + offset, dtype)
 
     limit = 1 - np.linalg.matrix_rank(x) / x.any(axis=0).sum()
-    fraction = np.clip(limit * rng.uniform(0.45, 1.1), 0.02, 1)
+    fraction = np.clip(limit * rng.uniform(*shares_of_limit), 0.02, 1)
     mean, scale = [(1, 1), (0, size), (size, size), (0, size / 30)][rng.integers(4)]
     damage = Damage(fraction, rng.choice(options.NOISES), mean, scale)
     hit = rng.random(original.shape) < fraction

@@ -210,3 +210,12 @@ def test_without_digests_a_low_flipped_bit_is_repaired_but_a_change_as_slight_as
     story.comes_back()
     story.edit(lambda weight: np.put(weight, range(0, 1600, 50), weight.flat[::50] + 2e-6 * weight.std()))
     assert story.repair().status == "intact" and Path(story.fixed).read_bytes() == Path(story.broken).read_bytes()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_column_on_a_far_larger_scale_is_found_where_some_of_its_weights_are_small(story, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(20, 400))
+    keep(story, rng.normal(size=(4, 20)) @ x)
+    story.describe(x * np.where(np.arange(400) == 7, 100, 1))
+    assert "another scale" in cannot_tell(story)
