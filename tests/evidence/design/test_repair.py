@@ -108,7 +108,7 @@ def test_the_stacked_design_beats_the_final_features_on_a_joint_network(story, r
     assert story.verify(story.fixed).status == "approximate"
     assert story.verify(story.model).status == "intact"
     assert story.repair().status == repair_cli.repair(story.fixed, "again.h5", design=story.design).status
-    monkeypatch.setattr(Features, "designs", lambda features: [features.final])
+    monkeypatch.setattr(Features, "both_ends", None)
     assert output_error() > 100 * stacked
 
 
