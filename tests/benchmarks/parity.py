@@ -1,5 +1,6 @@
-"""Parity beside par2cmdline-turbo, whole process. An argument gives the size in MiB, which is 1,024 otherwise."""
+"""Parity beside par2cmdline-turbo, whole process."""
 
+import argparse
 import filecmp
 import json
 import os
@@ -7,6 +8,7 @@ import shutil
 import sys
 import tempfile
 from contextlib import chdir
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,29 +40,42 @@ OTHERS = {
 }
 
 
-def one_file(mebibytes):
+def one_file(mebibytes, is_wanted, repeats):
     rng = np.random.default_rng(0)
     save_file({f"{n}.weight": rng.standard_normal((1024, 4096), np.float32) for n in range(mebibytes // 16)}, MODEL)
     clean = np.fromfile(MODEL, np.uint8)
-    row(f"{mebibytes:,} MiB, 5%", "ours", "par2", "par2 / ours", "our peak")
-    compare("protect", run(COMMAND, "protect", MODEL), PAR2 and run(PAR2, "create", "-r5", "p.par2", MODEL))
-    compare("verify, clean", run(COMMAND, "verify", MODEL), PAR2 and run(PAR2, "verify", "p.par2"))
+    put(clean)
     seconds = {}
+
+    def measure(work, ours, theirs):
+        """The two take turns, so that a slow spell of the machine hits both."""
+        if is_wanted(work):
+            tries = [(ours(), PAR2 and theirs and theirs()) for _ in range(repeats)]
+            best = [min(results) if results[0] else None for results in zip(*tries, strict=True)]
+            compare(work, *best)
+            seconds[work] = best[0][0]
+
+    verify, their_verify = partial(run, COMMAND, "verify", MODEL), partial(run, PAR2, "verify", "p.par2")
+    measure("protect", protected, protected_by_par2)
+    if not seconds:
+        protected()
+        if PAR2:
+            protected_by_par2()
+    measure("verify, clean", verify, their_verify)
     for name, damage in (TARGETS | SCATTERED | OTHERS).items():
+        is_verified = name in TARGETS and is_wanted(f"verify, {name}")
+        if not (is_verified or is_wanted(f"repair, {name}")):
+            continue
         damaged = damage(clean.copy(), np.random.default_rng(0))
-        put(damaged)
-        if name in TARGETS:
-            theirs = PAR2 and run(PAR2, "verify", "p.par2", expect=[1])
-            compare(f"verify, {name}", run(COMMAND, "verify", MODEL, expect=[1]), theirs)
-        ours, theirs = repaired(clean, COMMAND, "repair", MODEL, "--in-place"), None
-        if PAR2 and name not in SCATTERED:
+        if is_verified:
             put(damaged)
-            theirs = repaired(clean, PAR2, "repair", "p.par2")
-            Path(f"{MODEL}.1").unlink(missing_ok=True)
-        compare(f"repair, {name}", ours, theirs)
-        seconds[name] = ours[0]
-    for name in SCATTERED:
-        row(f"repair, {name}, over the run of 1%", f"{seconds[name] / seconds[RUN]:.2f}x")
+            measure(f"verify, {name}", partial(verify, expect=[1]), partial(their_verify, expect=[1]))
+        ours = partial(repaired, damaged, clean, COMMAND, "repair", MODEL, "--in-place")
+        theirs = partial(repaired, damaged, clean, PAR2, "repair", "p.par2")
+        measure(f"repair, {name}", ours, None if name in SCATTERED else theirs)
+    for work in (f"repair, {name}" for name in SCATTERED):
+        if work in seconds and (of_run := seconds.get(f"repair, {RUN}")):
+            row(f"{work}, over the run of 1%", f"{seconds[work] / of_run:.2f}x")
 
 
 def many_files(mebibytes):
@@ -87,8 +102,21 @@ def put(content):
         os.fsync(file.fileno())
 
 
-def repaired(clean, *command):
+def protected():
+    Path(f"{MODEL}.parity").unlink(missing_ok=True)
+    return run(COMMAND, "protect", MODEL)
+
+
+def protected_by_par2():
+    for path in Path().glob("*.par2"):
+        path.unlink()
+    return run(PAR2, "create", "-r5", "p.par2", MODEL)
+
+
+def repaired(damaged, clean, *command):
+    put(damaged)
     seconds, megabytes = run(*command, expect=range(8))
+    Path(f"{MODEL}.1").unlink(missing_ok=True)  # par2 keeps the damaged file
     return seconds if np.array_equal(np.fromfile(MODEL, np.uint8), clean) else np.inf, megabytes
 
 
@@ -100,7 +128,24 @@ def compare(work, ours, theirs=None):
     row(work, *times, ratio, f"{ours[1]:.0f} MB")
 
 
-if __name__ == "__main__":
-    for part in (one_file, many_files):
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("mebibytes", nargs="?", type=int, default=1024)
+    parser.add_argument("--only", action="append", metavar="TEXT", help="run the rows whose names hold this")
+    parser.add_argument("--repeats", type=int, default=1, help="take the best of so many, for the single file")
+    options = parser.parse_args()
+
+    def is_wanted(work):
+        return not options.only or any(text in work for text in options.only)
+
+    row(f"{options.mebibytes:,} MiB, 5%", "ours", "par2", "par2 / ours", "our peak")
+    if options.only != ["files"]:
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
-            part(int(sys.argv[1]) if sys.argv[1:] else 1024)
+            one_file(options.mebibytes, is_wanted, options.repeats)
+    if is_wanted(f"{FILES:,} files"):
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            many_files(options.mebibytes)
+
+
+if __name__ == "__main__":
+    main()
