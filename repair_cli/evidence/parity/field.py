@@ -37,7 +37,19 @@ def logarithms() -> Array:
 
 def reduced(values: Array) -> Array:
     """NumPy divides by a constant several times faster than it takes a remainder."""
-    return values - values // PRIME * PRIME
+    multiples = values // PRIME
+    multiples *= -PRIME
+    multiples += values
+    return multiples
+
+
+def centred(values: Array) -> Array:
+    """Reduced to at most 2**15 in magnitude."""
+    return reduced(values + PRIME // 2) - PRIME // 2
+
+
+def power(exponents: Array) -> Array:
+    return powers()[exponents % (PRIME - 1)]
 
 
 def product(left: Array, right: Array) -> Array:

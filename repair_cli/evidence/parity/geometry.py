@@ -57,6 +57,10 @@ class Geometry:
         """The most damaged bytes in a row that are sure to be repaired."""
         return self.row_size * max(self.check_rows - _MARGIN, self.check_rows // 2 - 2, 0)
 
+    def can_erase(self, rows: int) -> bool:
+        """Whether so many rows, lost in known places, are sure to be restored."""
+        return rows + 2 * SPARE_CHECKS <= self.check_rows
+
     def suspects(self, damage: Sequence[range]) -> list[tuple[range, Array]]:
         """Each stripe that these runs of bytes touch, with the rows in which they do. The runs are in order."""
         starts = np.array([*(run.start for run in damage), self.data_rows * self.row_size], np.int64)
@@ -76,6 +80,6 @@ def overhead_for(damage: Sequence[range], size: int, metadata: int) -> int | Non
     for percent in (percent for percent in _OVERHEADS if percent / 100 > share):
         geometry = Geometry.sized(size, percent / 100, metadata)
         most = max((len(rows) for _, rows in geometry.suspects(damage)), default=0)
-        if most + 2 * SPARE_CHECKS <= geometry.check_rows:
+        if geometry.can_erase(most):
             return percent
     return None

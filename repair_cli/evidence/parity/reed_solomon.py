@@ -7,6 +7,7 @@ Finding those rows first turns errors, which cost two checks each, into erasures
 import hashlib
 import math
 from collections.abc import Iterator
+from functools import cached_property, lru_cache, partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -14,15 +15,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from repair_cli.core.floats import Array
-from repair_cli.evidence.parity.field import PRIME, eliminate, inverses, logarithms, powers, product, reduced
+from repair_cli.evidence.parity.field import PRIME, eliminate, inverses, power, product, reduced
+from repair_cli.evidence.parity.locators import roots, shortest_recurrence
+from repair_cli.evidence.parity.power_sums import SUMS_STEP, PowerSums, repeated
 
 PERIOD = 128  # columns, after which the multipliers repeat; every block of columns starts at a multiple
 NEIGHBOURHOOD = 2048  # columns that are decoded together
 ACCIDENT = 1e-9  # the most chance allowed that a codeword is corrected into another
 SPARE_CHECKS = 2  # beyond one for each erased row; a further error escapes both once in four billion times
-FEW_CHECKS = 12  # they locate six errors, which 99.7% of codewords stay within when one byte in 1,000 is wrong
+FEW_CHECKS = 16  # they locate eight errors, which 99.99% of codewords stay within when one byte in 1,000 is wrong
 TRIAL_COLUMNS = 32  # that show whether the few checks are worth a pass
-ROOT_COLUMNS = 64  # whose roots are sought at once, which keeps the search in the cache
+PICKED_SHARE = 1 / 8  # of the columns; picking out more takes longer than a pass over them all
+SUMS_KEPT = 3  # tables of 4 MB, one for each number of sums; neighbouring stripes need no more
 _NO_ROWS = np.zeros(0, np.intp)
 
 
@@ -45,22 +49,24 @@ class ReedSolomon:
     def __init__(self, data_rows: int, check_rows: int) -> None:
         self.data_rows, self.check_rows = data_rows, check_rows
         rows = np.arange(data_rows + check_rows)
-        self._points = powers()[rows]
-        self._parity_check = powers()[np.outer(np.arange(check_rows), rows) % (PRIME - 1)]
-        solve = eliminate(self._parity_check[:, data_rows:])[0]
-        self._generator = reduced(-product(solve, self._parity_check[:, :data_rows])).astype(np.float64)
+        self._points = power(rows)
+        self._parity_check = power(np.outer(np.arange(check_rows), rows))
         # Each data symbol is scaled by its own number, so that errors in different rows are linearly
         # independent even if the data and the damage are both constant.
         stream = hashlib.shake_128(b"model-repair parity").digest(2 * data_rows * PERIOD)
         self._multipliers = 1 + np.frombuffer(stream, "<u2").reshape(data_rows, PERIOD).astype(np.int32) % 1024
-        self._scales = self._multipliers.astype(np.float64)
+        self._sums = lru_cache(SUMS_KEPT)(partial(PowerSums, self._multipliers))
+
+    @cached_property
+    def _checks_from_sums(self) -> Array:
+        return reduced(-eliminate(self._parity_check[:, self.data_rows :])[0])
 
     def encode(self, data: Array) -> Array:
         """(data rows, columns) symbols -> (check rows, columns) symbols.
 
         A check of 65536 is stored as 0. That is one more error, in one symbol out of 65537.
         """
-        return self._weighted(self._generator, data).astype("<u2")
+        return reduced(self._combined(self._checks_from_sums, data).astype(np.int64)).astype("<u2")
 
     def correct(self, data: Array, checks: Array, suspects: Array = _NO_ROWS) -> Array | None:
         """Correct `data` in place. Returns the rows that changed, or None if the damage is too much.
@@ -77,7 +83,7 @@ class ReedSolomon:
         if rest is None:
             return None
         if first.in_rows is not None:
-            unscale = inverses()[self._multipliers[first.rows]][:, np.arange(data.shape[1]) % PERIOD]
+            unscale = repeated(inverses()[self._multipliers[first.rows]], data.shape[1])
             data[first.rows] = reduced(data[first.rows] - first.in_rows * unscale)
         errors = np.hstack([first.scattered, rest])
         rows, columns, values = errors[:, errors[0] < self.data_rows]
@@ -88,8 +94,7 @@ class ReedSolomon:
     def _in_rows(self, data: Array, checks: Array, erased: Array) -> _FirstPass:
         """Solves the columns that have errors only in these rows."""
         count = len(erased)
-        syndromes = self._syndromes(data, checks, count + SPARE_CHECKS)
-        errors = product(eliminate(self._parity_check[: count + SPARE_CHECKS, erased])[0], syndromes)
+        errors = self._mixed_syndromes(data, checks, eliminate(self._parity_check[: count + SPARE_CHECKS, erased])[0])
         unsolved = np.flatnonzero(errors[count:].any(axis=0))
         errors[:, unsolved] = 0
         is_wrong = errors[:count].any(axis=1) | (len(unsolved) == data.shape[1])  # if none is solved, all stay suspect
@@ -98,7 +103,7 @@ class ReedSolomon:
     def _few(self, data: Array, checks: Array) -> _FirstPass:
         """Solves the columns that have only a few errors."""
         count = min(FEW_CHECKS, self.check_rows)
-        trial = self._syndromes(data[:, :TRIAL_COLUMNS], checks[:, :TRIAL_COLUMNS], count)
+        trial = self._syndromes_at(data, checks, count, np.arange(data.shape[1])[:TRIAL_COLUMNS])
         if count == self.check_rows or self._decode(trial, _NO_ROWS)[0].mean() < 0.5:
             return _FirstPass(np.arange(data.shape[1]))
         solved, errors = self._decode(self._syndromes(data, checks, count), _NO_ROWS)
@@ -106,10 +111,14 @@ class ReedSolomon:
 
     def _in_columns(self, data: Array, checks: Array, columns: Array, suspects: Array) -> Array | None:
         """The errors in these columns, from all their syndromes."""
-        if 2 * len(columns) > data.shape[1]:
+        if not len(columns):
+            return np.zeros((3, 0), np.int64)
+        if len(columns) > PICKED_SHARE * data.shape[1]:
             syndromes = self._syndromes(data, checks, self.check_rows)[:, columns]
         else:
-            syndromes = self._syndromes(data[:, columns], checks[:, columns], self.check_rows, columns)
+            syndromes = self._syndromes_at(data, checks, self.check_rows, columns)
+        if len(suspects):
+            self._unwrap(syndromes, checks[:, columns] == 0, suspects)
         found = []
         for span in spans(len(columns), NEIGHBOURHOOD):
             if (errors := self._errors(syndromes[:, span.start : span.stop], suspects)) is None:
@@ -118,21 +127,32 @@ class ReedSolomon:
             found.append(errors)
         return np.hstack(found)
 
-    def _syndromes(self, data: Array, checks: Array, count: int, columns: Array | None = None) -> Array:
-        """The first `count` of each column. `columns` gives their places, unless they lie side by side."""
-        of_data, of_checks = np.hsplit(self._parity_check[:count].astype(np.float64), [self.data_rows])
-        return reduced(self._weighted(of_data, data, columns) + product(of_checks, checks))
+    def _unwrap(self, syndromes: Array, is_zero: Array, suspects: Array) -> None:
+        """Read a column's checks of 0 as 65536, if that solves it. The longest run leaves room for one such error."""
+        if len(several := np.flatnonzero(is_zero.sum(axis=0) > 1)):
+            wrapped = product(self._parity_check[:, self.data_rows :], is_zero[:, several])
+            unwrapped = reduced(syndromes[:, several] - wrapped)
+            solved = self._decode(unwrapped, suspects)[0]
+            syndromes[:, several[solved]] = unwrapped[:, solved]
 
-    def _weighted(self, weights: Array, data: Array, columns: Array | None = None) -> Array:
-        """`weights` times the scaled data, in pieces that stay in the cache."""
-        sums, buffer = np.empty((len(weights), data.shape[1])), np.empty((self.data_rows, PERIOD))
-        for start in range(0, data.shape[1], PERIOD):
-            piece = slice(start, start + PERIOD)
-            scaled = buffer[:, : min(PERIOD, data.shape[1] - start)]
-            np.copyto(scaled, data[:, piece])
-            scaled *= self._scales[:, slice(scaled.shape[1]) if columns is None else columns[piece] % PERIOD]
-            sums[:, piece] = weights @ scaled
-        return reduced(sums.astype(np.int64))
+    def _syndromes(self, data: Array, checks: Array, count: int) -> Array:
+        """The first `count` of each column."""
+        return self._mixed_syndromes(data, checks, np.eye(count))
+
+    def _mixed_syndromes(self, data: Array, checks: Array, matrix: Array) -> Array:
+        """`matrix` times the first syndromes, with one reduction for both."""
+        for_checks = product(matrix, self._parity_check[: matrix.shape[1], self.data_rows :])
+        totals = self._combined(matrix, data)
+        totals += for_checks.astype(np.float64) @ checks.astype(np.float64)
+        return reduced(totals.astype(np.int64))
+
+    def _syndromes_at(self, data: Array, checks: Array, count: int, columns: Array) -> Array:
+        """The first `count` of a few columns. Symbols of 26 bits, times 16, in 1,024 rows, stay exact."""
+        scaled = data[:, columns] * self._multipliers[:, columns % PERIOD]
+        return product(self._parity_check[:count], np.vstack([scaled, checks[:, columns]]))
+
+    def _combined(self, matrix: Array, data: Array) -> Array:
+        return self._sums(-(-matrix.shape[1] // SUMS_STEP) * SUMS_STEP).combined(matrix, data)
 
     def _errors(self, syndromes: Array, suspects: Array) -> Array | None:
         """Row, column and value of every error, as a (3, errors) array."""
@@ -185,6 +205,9 @@ class ReedSolomon:
         count, spare = len(erased), len(syndromes) - len(erased)
         if (most := self._most_errors(spare)) < 0:
             return np.zeros(syndromes.shape[1], bool), np.zeros((3, 0), np.int64)
+        if not count:
+            solved, errors = self._locate(syndromes, most, np.ones(len(self._points), bool))
+            return solved, np.array(errors)
         # Filtering by the polynomial that vanishes at the erased rows leaves the syndromes of the other errors.
         vanishing = np.ones(1, np.int64)
         for point in self._points[erased]:
@@ -211,11 +234,11 @@ class ReedSolomon:
 
     def _locate(self, syndromes: Array, most: int, allowed: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         """Berlekamp-Massey, a search for roots, and Forney's formula, on all columns at once."""
-        locator, degree = _shortest_recurrence(syndromes, most)
+        locator, degree = shortest_recurrence(syndromes, most)
         size = min(int(degree.max(initial=0)), most) + 1
         locator = locator[:size]
         at_inverse = inverses()[self._parity_check[:size]]  # (powers, rows)
-        columns, rows = self._roots(locator, degree, at_inverse)
+        columns, rows = roots(locator, degree, at_inverse)
         columns, rows = columns[allowed[rows]], rows[allowed[rows]]
         solved = (np.bincount(columns, minlength=len(degree)) == degree) & (degree <= most)
         columns, rows = columns[solved[columns]], rows[solved[columns]]
@@ -224,37 +247,3 @@ class ReedSolomon:
         derivative = locator * np.arange(size)[:, None]
         top, bottom = (reduced((p[:, columns] * at_inverse[:, rows]).sum(axis=0)) for p in (evaluator, derivative))
         return solved, (rows, columns, reduced(-top * inverses()[bottom]))
-
-    def _roots(self, locator: Array, degree: Array, at_inverse: Array) -> tuple[Array, Array]:
-        """The column and the row of each root. That of a polynomial of degree one needs no search."""
-        single = np.flatnonzero((degree == 1) & (len(locator) > 1))
-        rows = logarithms()[reduced(-locator[min(1, len(locator) - 1), single])]
-        found = [np.array([single, rows])[:, rows < len(self._points)]]
-        several = np.flatnonzero((degree > 1) & (degree < len(locator)))
-        polynomials, points = locator.T[several].astype(np.float64), at_inverse.astype(np.float64)
-        for start in range(0, len(several), ROOT_COLUMNS):
-            # A sum is a multiple of the prime just when dividing by it, which is exact then, gives a whole number.
-            quotients = polynomials[start : start + ROOT_COLUMNS] @ points
-            quotients /= PRIME
-            places, rows = np.divmod(np.flatnonzero(quotients == np.rint(quotients)), len(self._points))
-            found.append(np.array([several[start + places], rows]))
-        columns, rows = np.hstack(found)
-        return columns, rows
-
-
-def _shortest_recurrence(sequences: Array, most: int) -> tuple[Array, Array]:
-    """Berlekamp-Massey for each column. Polynomials longer than `most` are cut, but their degree is right."""
-    length, count = sequences.shape
-    current = np.zeros((most + 1, count), np.int64)
-    current[0] = 1
-    previous, degree = current.copy(), np.zeros(count, np.int64)
-    for step in range(length):
-        size = min(step, most, int(degree.max(initial=0))) + 1
-        discrepancy = reduced((current[:size] * sequences[step::-1][:size]).sum(axis=0))
-        previous = np.vstack([np.zeros(count, np.int64), previous[:-1]])
-        if len(wrong := np.flatnonzero(discrepancy)):
-            grows = wrong[2 * degree[wrong] <= step]
-            scaled = reduced(current[:, grows] * inverses()[discrepancy[grows]])
-            current[:, wrong] = reduced(current[:, wrong] - discrepancy[wrong] * previous[:, wrong])
-            previous[:, grows], degree[grows] = scaled, step + 1 - degree[grows]
-    return current, degree

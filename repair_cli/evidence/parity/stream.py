@@ -4,7 +4,7 @@ import io
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ class Stream:
 
     def read_columns(self, rows: int, width: int, columns: range) -> Array:
         """Of the stream as a matrix of 16-bit symbols."""
-        symbols, numbers = np.zeros((rows, len(columns) + _ROW_PADDING), "<u2")[:, : len(columns)], np.arange(rows)
+        symbols, numbers = np.empty((rows, len(columns) + _ROW_PADDING), "<u2")[:, : len(columns)], np.arange(rows)
         self._transfer(symbols.view(np.uint8), numbers, 2 * (numbers * width + columns.start), writing=False)
         return symbols
 
@@ -60,15 +60,28 @@ class Stream:
         length, move = buffer.shape[1], _write_at if writing else _read_at
         firsts = np.searchsorted(self._stops, starts, side="right")
         lasts = np.searchsorted(self._starts, starts + length)
-        with ExitStack() as stack:
-            opened = None
+        if not writing:
+            buffer[rows[~self._are_in_one_piece(starts, length, firsts)]] = 0
+        file, opened = None, None
+        try:
             for row, start, first, last in zip(*(a.tolist() for a in (rows, starts, firsts, lasts)), strict=True):
                 for begin, end, path, offset in self._pieces[first:last]:
-                    if path is not opened:
-                        stack.close()
-                        opened, file = path, stack.enter_context(io.FileIO(path, "r+" if writing else "r"))
+                    if path is not opened or not file:
+                        if file:
+                            file.close()
+                        opened, file = path, io.FileIO(path, "r+" if writing else "r")
                     skipped = max(begin - start, 0)
                     move(file, offset + start + skipped - begin, buffer[row, skipped : end - start].data)
+        finally:
+            if file:
+                file.close()
+
+    def _are_in_one_piece(self, starts: Array, length: int, firsts: Array) -> Array:
+        """`firsts` numbers the first piece that ends after each start."""
+        if not self._pieces:
+            return np.zeros(len(starts), bool)
+        begins, ends = (edges.take(firsts, mode="clip") for edges in (self._starts, self._stops))
+        return (begins <= starts) & (starts + length <= ends)
 
     def _within(self, start: int, stop: int) -> Iterator[Piece]:
         for number in range(np.searchsorted(self._stops, start, side="right"), len(self._pieces)):
@@ -86,9 +99,11 @@ def whole(path: Path, size: int, offset: int = 0) -> Stream:
 def _read_at(file: io.FileIO, offset: int, buffer: memoryview) -> None:
     if sys.platform == "win32":
         file.seek(offset)
-        file.readinto(buffer)
+        count = file.readinto(buffer) or 0
     else:
-        os.preadv(file.fileno(), [buffer], offset)
+        count = os.preadv(file.fileno(), [buffer], offset)
+    if count < len(buffer):
+        buffer[count:] = bytes(len(buffer) - count)
 
 
 def _write_at(file: io.FileIO, offset: int, content: memoryview) -> None:
