@@ -8,6 +8,7 @@ Damaged files meet these modules in this order:
       sources     the file that holds each now, with its `line_ends` undone
       alignment   where in that its blocks lie
       mending     the stripes of the `geometry` that damage touches, read as a `stream`, through `reed_solomon`
+      filling     the sound blocks, copied meanwhile
     accounting  the `changes` to tensors, signs of `edits`, or the `shortfall`
 
 `protect` takes the files in `coverage`, and goes on in `writing`.
@@ -20,6 +21,7 @@ from repair_cli.evidence.findings import Findings
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.parity.accounting import Accountant
 from repair_cli.evidence.parity.file import ParityFile, read_parity
+from repair_cli.evidence.parity.filling import Flusher
 from repair_cli.evidence.parity.frames import read_frames
 from repair_cli.evidence.parity.naming import require_fitting_name
 from repair_cli.evidence.parity.places import Places, places_of, targets_for
@@ -69,11 +71,12 @@ class ParityEvidence(EvidenceKind):
         places = places_of(subject, manifest, parity.source)
         destination = _destination(subject, parity, places)
         is_sound = parity.is_sound(subject.threads)
-        result = Restorer(subject, parity, places, destination).run(self._assistance)
-        # What `protect` found in the values holds for good, unless --ignore exempts some of them.
-        subject.values_are_recorded = bool(result.lost) or not (request.ignore and manifest.notes)
-        needs_restored_files = request.sha256 is not None or not subject.values_are_recorded
-        findings = Accountant(subject, parity, places, result, is_sound).findings(needs_restored_files)
+        with Flusher() as flusher:
+            result = Restorer(subject, parity, places, destination, flusher).run(self._assistance)
+            # What `protect` found in the values holds for good, unless --ignore exempts some of them.
+            subject.values_are_recorded = bool(result.lost) or not (request.ignore and manifest.notes)
+            needs_restored_files = request.sha256 is not None or not subject.values_are_recorded
+            findings = Accountant(subject, parity, places, result, is_sound).findings(needs_restored_files)
         notes = [*findings.notes, *(manifest.notes if subject.values_are_recorded else ())]
         if destination:
             notes += _on_the_output(subject, places, destination, result)

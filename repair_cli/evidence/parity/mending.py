@@ -2,14 +2,11 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from threading import Event
-from typing import Self
 
 import numpy as np
 
@@ -17,16 +14,16 @@ from repair_cli.core.floats import Array
 from repair_cli.evidence.parity.alignment import Placement, aligned
 from repair_cli.evidence.parity.blocks import HASH, digest_of, scan_runs
 from repair_cli.evidence.parity.file import ParityFile
+from repair_cli.evidence.parity.filling import Filler, Flusher, Part
 from repair_cli.evidence.parity.manifest import Manifest
 from repair_cli.evidence.parity.reed_solomon import ReedSolomon
-from repair_cli.evidence.parity.stream import COPY_STEP, Piece, Stream
+from repair_cli.evidence.parity.stream import Piece, Stream
 from repair_cli.parallel import Executor
 from repair_cli.report import Progress
 
 MIDDLE = 0.5
 OTHER_SPLITS = (0.25, 0.75, 0.125, 0.375, 0.625, 0.875, 0.0, 1.0)
 SMALL_TOTAL = 1 << 22  # bytes; below this half a block is much of what the parity repairs, and a further try is quick
-FLUSH_STEP = 1 << 26  # bytes of a copy after which the disk is set to work, so that the commit need not wait for it
 
 
 @dataclass(frozen=True)
@@ -62,6 +59,7 @@ class Mender:
     paths: Sequence[Path]  # of all members
     file_for: Callable[[int], Path]  # where a member's copy goes; the same file each time
     fills: bool  # whether the copies are to be whole
+    flusher: Flusher
     executor: Executor
     progress: Progress
 
@@ -108,15 +106,21 @@ class Mender:
                 return None
             files = {number: self._started(number, placements[number], split) for number in sorted(placements)}
             output = Stream(Piece(manifest.starts[n], manifest.starts[n + 1], path, 0) for n, path in files.items())
-            with _Filler(placements if self.fills else {}, files) as filler:
+            with Filler(self._sound_parts(placements, files), self.flusher) as filler:
                 for done, correction in enumerate(chain(first, corrections)):
                     if correction:
                         output.write_columns(*correction, geometry.width, stripes[done][0])
                     elif not persevere:
                         return None
                     self.progress("repairing", done + 1, len(stripes))
-                filler.wait()
-                return self._hashed(placements, files)
+                filler.finish(self.progress)
+        if self.fills:
+            self.flusher.start(files.values())
+        return self._hashed(placements, files)
+
+    def _sound_parts(self, placements: Mapping[int, Placement], files: Mapping[int, Path]) -> list[Part]:
+        filled = placements.items() if self.fills else ()
+        return [Part(Stream(p.pieces(MIDDLE)), p.record.runs(p.sound), files[number]) for number, p in filled]
 
     def _data(self, placements: Mapping[int, Placement], split: float) -> Stream:
         pieces = []
@@ -150,45 +154,6 @@ def damage_in(manifest: Manifest, placements: Mapping[int, Placement]) -> list[r
     """The blocks that are not sound, as runs among all the protected bytes."""
     runs = ((manifest.starts[n], run) for n, p in sorted(placements.items()) for run in p.record.runs(~p.sound))
     return [range(start + run.start, start + run.stop) for start, run in runs]
-
-
-class _Filler:
-    """Copies the sound blocks while the decoding runs. Where the two overlap, they write the same bytes."""
-
-    def __init__(self, placements: Mapping[int, Placement], files: Mapping[int, Path]) -> None:
-        self._threads, self._is_over = ThreadPoolExecutor(2), Event()
-        self._flushes: list[Future[None]] = []
-        self._copying = self._threads.submit(self._copy, placements, files)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        self._is_over.set()
-        self._threads.shutdown()
-        for flush in self._flushes:
-            flush.result()  # the system reports a failed write only once
-
-    def wait(self) -> None:
-        self._copying.result()
-
-    def _copy(self, placements: Mapping[int, Placement], files: Mapping[int, Path]) -> None:
-        for number, placement in placements.items():
-            source, unflushed = Stream(placement.pieces(MIDDLE)), 0
-            for run in placement.record.runs(placement.sound):
-                for start in range(0, len(run), COPY_STEP):
-                    if self._is_over.is_set():
-                        return
-                    source.copy([step := run[start : start + COPY_STEP]], files[number])
-                    unflushed += len(step)
-                    if unflushed >= FLUSH_STEP and all(flush.done() for flush in self._flushes[-1:]):
-                        self._flushes.append(self._threads.submit(_flush, files[number]))
-                        unflushed = 0
-
-
-def _flush(path: Path) -> None:
-    with open(path, "r+b") as file:
-        os.fsync(file.fileno())
 
 
 def _correct(

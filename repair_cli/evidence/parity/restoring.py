@@ -10,6 +10,7 @@ from repair_cli.errors import FileError
 from repair_cli.evidence.parity.alignment import Placement, Record, unshifted
 from repair_cli.evidence.parity.blocks import Scan, scan_files
 from repair_cli.evidence.parity.file import ParityFile
+from repair_cli.evidence.parity.filling import Flusher
 from repair_cli.evidence.parity.mending import Copy, Mender
 from repair_cli.evidence.parity.places import Places, require_replaceable
 from repair_cli.evidence.parity.sources import Sources, find_sources
@@ -38,7 +39,9 @@ class Restoration:
 
 
 class Restorer:
-    def __init__(self, subject: Subject, parity: ParityFile, places: Places, destination: Destination | None) -> None:
+    def __init__(
+        self, subject: Subject, parity: ParityFile, places: Places, destination: Destination | None, flusher: Flusher
+    ) -> None:
         """There is no `destination` under `verify`."""
         self._subject, self._parity, self._places, self._destination = subject, parity, places, destination
         self._mender = Mender(
@@ -47,6 +50,7 @@ class Restorer:
             file_for=cache(self._new_copy),
             # What --partial writes is known only at the end.
             fills=destination is not None and not subject.request.partial,
+            flusher=flusher,
             executor=subject.threads,
             progress=subject.request.progress,
         )
