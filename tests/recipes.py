@@ -1,4 +1,4 @@
-"""The code blocks of docs/recipes.md and docs/ci.md."""
+"""The code blocks of the README and the docs."""
 
 import os
 import re
@@ -25,6 +25,13 @@ def blocks(text, language):
 
 def block(section, language):
     return blocks(SECTIONS[section], language)[0]
+
+
+def transcript(page):
+    """Each command that a page shows at a prompt, less the program's name, with the output that it shows."""
+    text = "".join(blocks((ROOT / page).read_text(), "console"))
+    steps = (step.split("\n", 1) for step in text.split("$ model-repair ")[1:])
+    return [(command, output.strip()) for command, output in steps]
 
 
 def shell(script, programs=PROGRAMS, **variables):

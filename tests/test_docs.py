@@ -1,5 +1,7 @@
 import re
 import shutil
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,8 +25,32 @@ def test_recipe(section):
     recipes.damage_and_follow(section)
 
 
-def test_every_command_is_in_the_reference_and_every_link_leads_somewhere():
+def test_the_readme_opens_with_what_the_commands_print(cli):
+    original = (SAVED / "state.pt").read_bytes()
+    with zipfile.ZipFile(SAVED / "state.pt") as archive:
+        first_weight = original.index(archive.read("state/data/0"))
+    broken = bytearray(original)
+    broken[first_weight + 3] ^= 0x40  # the top exponent bit of a float32
+    Path("model.pt").write_bytes(broken)
+    for (command, shown), code in zip(recipes.transcript("README.md")[:2], (1, 0), strict=True):
+        outcome = cli(command)
+        assert (outcome.out.strip(), outcome.code) == (shown, code)
+    assert Path("repaired-model.pt").read_bytes() == original
+
+
+def test_every_command_is_in_the_reference():
     assert all(f"model-repair {name} " in (ROOT / "docs/commands.md").read_text() for name in cli.commands)
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+        for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            assert not anchor or anchor in anchors(target), (page.name, name, anchor)
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}

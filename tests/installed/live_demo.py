@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 
+from tests import recipes
 from tests.helpers import ROOT
 
 
@@ -15,3 +16,5 @@ def test_the_demo_shows_each_way_to_repair():
     assert accuracy.pop("broken") < 50
     assert accuracy == {"model": 100, "unflipped": 100, "fixed": 100, "copy": 100}
     assert told.count(" equals model.") == 2
+    command_in_readme, shown = recipes.transcript("README.md")[-1]
+    assert f"$ model-repair {command_in_readme}\n{shown}\n" in told
