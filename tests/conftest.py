@@ -1,4 +1,5 @@
 import compileall
+import gc
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,11 @@ def pytest_configure(config):
         compileall.compile_dir(Path(repair_cli.__file__).parent, quiet=2)
 
 
+def pytest_collection_finish():
+    """The libraries and the tests stay to the end, so the garbage collector need not look through them again."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -29,7 +35,8 @@ def _own_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="session")
 def _one_blas_thread():
-    with threadpool_limits(1):
+    """Also in the processes that tests start, where idle threads would spin on the cores of other tests."""
+    with threadpool_limits(1), mock.patch.dict("os.environ", OPENBLAS_NUM_THREADS="1"):
         yield
 
 
