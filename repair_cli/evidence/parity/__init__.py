@@ -7,6 +7,7 @@ Damaged files meet these modules in this order:
     restoring   which of them differ, and then for those:
       sources     the file that holds each now, with its `line_ends` undone
       alignment   where in that its blocks lie
+      presuming   which of them `verify` need not decode
       mending     the stripes of the `geometry` that damage touches, read as a `stream`, through `reed_solomon`
       filling     the sound blocks, copied meanwhile
     accounting  the `changes` to tensors, signs of `edits`, or the `shortfall`
@@ -37,7 +38,7 @@ DAMAGED_PARITY = "the parity file itself is damaged; run `protect` again once th
 
 
 class ParityEvidence(EvidenceKind):
-    """It examines by restoring: nothing else shows that a repair is possible, or what a broken header hides."""
+    """It examines by restoring, which shows that a repair is possible, and what a broken header hides."""
 
     name = Evidence.PARITY
 
@@ -71,8 +72,10 @@ class ParityEvidence(EvidenceKind):
         places = places_of(subject, manifest, parity.source)
         destination = _destination(subject, parity, places)
         is_sound = parity.is_sound(subject.threads)
+        needs_values = request.sha256 is not None or bool(request.ignore and manifest.notes)
+        may_presume = is_sound and not (request.repairs or needs_values)
         with Flusher() as flusher:
-            result = Restorer(subject, parity, places, destination, flusher).run(self._assistance)
+            result = Restorer(subject, parity, places, destination, flusher).run(self._assistance, may_presume)
             # What `protect` found in the values holds for good, unless --ignore exempts some of them.
             subject.values_are_recorded = bool(result.lost) or not (request.ignore and manifest.notes)
             needs_restored_files = request.sha256 is not None or not subject.values_are_recorded

@@ -69,7 +69,7 @@ class Accountant:
 
     def _look_at(self, stand_ins: dict[Path, Path]) -> Mapping[Path, TensorFile]:
         """The files that open. `verify` also takes the models that were added, which nothing vouches for."""
-        models = {prefix: self.places.paths[number] for prefix, number in self.parity.manifest.models.items()}
+        models = self.places.models(self.parity.manifest)
         if self._added and not self.subject.request.repairs:
             added = set(other_weights(self.places.root, ())).intersection(self._added)
             models |= {f"{path.relative_to(self.places.root).as_posix()}/": path for path in sorted(added)}
@@ -86,8 +86,8 @@ class Accountant:
         return {number for number, path in enumerate(self.places.paths) if path in sound}
 
     def _comparison(self, number: int, restored: Path) -> Comparison:
-        came = self.result.as_came[number]
-        return Comparison(self.places.paths[number], restored, came.record.runs(~came.sound))
+        came, presumed = self.result.as_came[number], self.result.copies[number].placement.presumed
+        return Comparison(self.places.paths[number], restored, came.record.runs(~came.sound), presumed)
 
     def _is_reshaped(self, number: int, file: TensorFile | None) -> bool:
         """Whether it must be read from a whole copy. If only values changed, the damaged blocks tell all."""

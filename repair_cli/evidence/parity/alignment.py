@@ -12,6 +12,7 @@ from repair_cli.core.floats import Array
 from repair_cli.evidence.parity.blocks import ANCHOR, CHECK, HASH, Scan, hash_of, runs_of
 from repair_cli.evidence.parity.manifest import Member
 from repair_cli.evidence.parity.stream import Piece
+from repair_cli.report import Progress, silent
 
 FEWEST_DISTINCT = 3  # bytes in an anchor; one with fewer, such as zeros, is found everywhere
 SURE_DISTINCT = 6  # bytes in an anchor that does not turn up by chance
@@ -60,6 +61,15 @@ class Placement:
     sound: Array  # for each block
     hashes: Array  # of the sound blocks, and zeros for the others
     pins: tuple[Pin, ...] = ()  # in order
+    presumed: tuple[range, ...] = ()  # whole blocks that are taken to be wrong throughout, and are not restored
+
+    @property
+    def wanted(self) -> Array:
+        """The blocks to restore."""
+        wanted = ~self.sound
+        for run in self.presumed:
+            wanted[run.start // self.record.block : run.stop // self.record.block] = False
+        return wanted
 
     @property
     def shifts(self) -> int:
@@ -95,12 +105,12 @@ def unshifted(record: Record, source: Scan | None) -> Placement:
     return Placement(record, source, sound, hashes)
 
 
-def aligned(placement: Placement) -> Placement:
+def aligned(placement: Placement, progress: Progress = silent) -> Placement:
     """Follow the anchors through a file that was taken to be unshifted."""
     if placement.source is None or placement.sound.all():
         return placement
     with open(placement.source.path, "rb") as file:
-        return _Walk(placement, placement.source, file).run()
+        return _Walk(placement, placement.source, file).run(progress)
 
 
 def votes(record: Record, path: Path, most: int = 16) -> int:
@@ -134,9 +144,10 @@ class _Walk:
         self._pins: dict[int, Pin] = {}  # by block
         self._shift_of_end = source.size - start.record.member.size
 
-    def run(self) -> Placement:
+    def run(self, progress: Progress) -> Placement:
         recent, misses, next_search = [0], 0, 1
         for number in range(len(self._sound)):
+            progress("looking for moved bytes", number, len(self._sound))
             shifts = dict.fromkeys([*recent, self._shift_of_end, 0])
             shift = next((shift for shift in shifts if self._pin(number, shift, is_expected=shift == recent[0])), None)
             if shift is None and _is_telling(self._anchor(number)):

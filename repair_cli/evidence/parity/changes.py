@@ -15,6 +15,7 @@ from repair_cli.formats.tensors import Tensor, TensorFile
 from repair_cli.report import POSITIONS_LISTED, Spread, Status, TensorReport
 
 CHUNK = 1 << 18  # values that are compared at once
+COUNTED_WHOLE = "every value in a long overwritten run is counted; `repair` gives the exact number"
 
 
 @dataclass
@@ -28,6 +29,7 @@ class Change:
     last: int = 0
     only_zeros: bool = True  # are in the place of the bytes that changed
     counter: SpreadCounter | None = None
+    is_presumed: bool = False  # in part, so that `count` may be too high
 
     @property
     def report(self) -> TensorReport:
@@ -39,6 +41,7 @@ class Change:
             damaged_values=self.count,
             positions=positions if self.is_plain else (),
             spread=self.counter.spread if self.counter and self.is_plain else None,
+            note=COUNTED_WHOLE if self.is_presumed else "",
         )
 
 
@@ -49,6 +52,7 @@ class Comparison:
     before: Path
     after: Path
     within: Sequence[range]
+    presumed: Sequence[range] = ()  # parts of them that were not restored, and count as wrong throughout
 
     def of_tensors(self, file: TensorFile) -> list[Change]:
         """`file` says where they lie."""
@@ -71,6 +75,7 @@ class Comparison:
 
     def _of_tensor(self, tensor: Tensor, extents: Sequence[range]) -> Change:
         change, size = Change(tensor, [len(extent) for extent in extents] == [tensor.nbytes]), tensor.dtype.itemsize
+        change.is_presumed = any(any(overlaps(extent, self.presumed)) for extent in extents)
         parts = [(extent, part) for extent in extents for part in overlaps(extent, self.within)]
         for extent, part in parts:
             for start in range(part.start - (part.start - extent.start) % size, part.stop, CHUNK * size):
@@ -88,6 +93,8 @@ class Comparison:
         stored, restored = _bytes(self.before, run), _bytes(self.after, run)
         wrong = np.ones(len(restored), bool)
         np.not_equal(stored[: len(restored)], restored[: len(stored)], out=wrong[: len(stored)])
+        for part in overlaps(run, self.presumed):
+            wrong[part.start - run.start : part.stop - run.start] = True
         return wrong, stored[: len(restored)]
 
 
@@ -118,7 +125,8 @@ def remarks_on(comparison: Comparison, file: TensorFile | None, label: str) -> l
     remarks = []
     if elsewhere := comparison.count(structure_of(file, size)):
         where = " in the header or structure" if file else ""
-        remarks.append(f"{label}: {elsewhere:,} damaged byte{'s' * (elsewhere > 1)}{where}")
+        bound = "up to " if comparison.presumed else ""
+        remarks.append(f"{label}: {bound}{elsewhere:,} damaged byte{'s' * (elsewhere > 1)}{where}")
     if surplus := (comparison.before.stat().st_size if comparison.before.exists() else 0) - size:
         remarks.append(f"{label}: {abs(surplus):,} bytes {'too many' if surplus > 0 else 'missing'} at the end")
     return remarks

@@ -116,6 +116,8 @@ def edited_tensors(present: Path, protected: Path, label: str) -> list[str]:
 def may_be_an_edit(change: Change) -> bool:
     """From where the bytes differ. Most damage fails this, and its values need not be read."""
     tensor = change.tensor
+    if change.is_presumed:  # more of its bytes differ than an edit changes, and the old ones are not at hand
+        return False
     if not change.count or not change.is_plain or change.count >= NUDGED_SHARE * tensor.size:
         return bool(change.count)
     row, first = tensor.size // tensor.shape[0], change.first[0]

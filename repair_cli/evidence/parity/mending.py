@@ -41,6 +41,9 @@ class Copy:
 
     @property
     def is_original(self) -> bool:
+        """Or, with presumed blocks, sure to become so. Only `verify` makes such a copy."""
+        if self.placement.presumed:
+            return bool(self.placement.record.matches(self.hashes)[self.placement.wanted].all())
         return self.digest == self.placement.record.member.digest
 
     def fill(self, runs: Sequence[range] | None = None) -> None:
@@ -68,7 +71,7 @@ class Mender:
         same_sizes = all(p.source is None or p.source.size == p.record.member.size for p in placements.values())
         if same_sizes and (copies := self._originals(placements, MIDDLE)):
             return copies, placements
-        shifted = {number: aligned(placement) for number, placement in placements.items()}
+        shifted = {number: aligned(placement, self.progress) for number, placement in placements.items()}
         if not any(placement.shifts for placement in shifted.values()):
             return None if same_sizes else self._originals(placements, MIDDLE), placements
         for split in (MIDDLE, *(OTHER_SPLITS if self.parity.manifest.size < SMALL_TOTAL else ())):
@@ -78,6 +81,9 @@ class Mender:
         if not same_sizes and (copies := self._originals(placements, MIDDLE)):
             return copies, placements
         return None, shifted
+
+    def restore_unshifted(self, placements: Mapping[int, Placement]) -> dict[int, Copy] | None:
+        return self._originals(placements, MIDDLE)
 
     def salvage(self, placements: Mapping[int, Placement]) -> dict[int, Copy]:
         """Whatever the stripes give that can be decoded. A block that stays wrong is left as it came."""
@@ -96,7 +102,7 @@ class Mender:
 
     def _attempt(self, placements: Mapping[int, Placement], split: float, persevere: bool) -> dict[int, Copy] | None:
         manifest, geometry = self.parity.manifest, self.parity.manifest.geometry
-        stripes = geometry.suspects(damage_in(manifest, placements))
+        stripes = stripes_to_decode(manifest, placements)
         code = ReedSolomon(geometry.data_rows, geometry.check_rows)
         checks = self.parity.layout.checks_in(self.parity.source.path)
         shared = code, self._data(placements, split), checks, geometry.width
@@ -142,7 +148,7 @@ class Mender:
     def _hashed(self, placements: Mapping[int, Placement], files: Mapping[int, Path]) -> dict[int, Copy]:
         """A copy that will be kept is hashed whole, as it was written. In any other, the sound blocks are known."""
         block = self.parity.manifest.block
-        runs = [(n, run) for n, p in placements.items() for run in p.record.runs(~p.sound | self.fills)]
+        runs = [(n, run) for n, p in placements.items() for run in p.record.runs(p.wanted | self.fills)]
         hashes = {number: placement.hashes.copy() for number, placement in placements.items()}
         found = scan_runs([(files[number], run) for number, run in runs], block, self.executor, self.progress)
         for (number, run), rows in zip(runs, found, strict=True):
@@ -152,8 +158,22 @@ class Mender:
 
 def damage_in(manifest: Manifest, placements: Mapping[int, Placement]) -> list[range]:
     """The blocks that are not sound, as runs among all the protected bytes."""
-    runs = ((manifest.starts[n], run) for n, p in sorted(placements.items()) for run in p.record.runs(~p.sound))
-    return [range(start + run.start, start + run.stop) for start, run in runs]
+    return _among_all(manifest, {number: p.record.runs(~p.sound) for number, p in placements.items()})
+
+
+def stripes_to_decode(manifest: Manifest, placements: Mapping[int, Placement]) -> list[tuple[range, Array]]:
+    """Those that a wanted block touches, each with all the rows that are damaged in it."""
+    stripes = manifest.geometry.suspects(damage_in(manifest, placements))
+    if not any(placement.presumed for placement in placements.values()):
+        return stripes
+    wanted = _among_all(manifest, {number: p.record.runs(p.wanted) for number, p in placements.items()})
+    touched = {columns for columns, _ in manifest.geometry.suspects(wanted)}
+    return [(columns, rows) for columns, rows in stripes if columns in touched]
+
+
+def _among_all(manifest: Manifest, runs: Mapping[int, Sequence[range]]) -> list[range]:
+    starts = manifest.starts
+    return [range(starts[n] + run.start, starts[n] + run.stop) for n in sorted(runs) for run in runs[n]]
 
 
 def _correct(

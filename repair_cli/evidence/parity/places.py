@@ -30,6 +30,10 @@ class Places:
     def added(self) -> list[Path]:
         return self.strays if self.is_folder else []
 
+    def models(self, manifest: Manifest) -> dict[str, Path]:
+        """The file that opens each, by the prefix of its tensors' names."""
+        return {prefix: self.paths[number] for prefix, number in manifest.models.items()}
+
     def label(self, path: Path) -> str:
         return self.source.label if path == self.source.path else str(path)
 

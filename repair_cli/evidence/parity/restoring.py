@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from repair_cli.errors import FileError
+from repair_cli.evidence.parity import presuming
 from repair_cli.evidence.parity.alignment import Placement, Record, unshifted
 from repair_cli.evidence.parity.blocks import Scan, scan_files
 from repair_cli.evidence.parity.file import ParityFile
@@ -55,7 +56,8 @@ class Restorer:
             progress=subject.request.progress,
         )
 
-    def run(self, assistance: Assistance) -> Restoration:
+    def run(self, assistance: Assistance, may_presume: bool) -> Restoration:
+        """With `may_presume` the copies need only show that a repair is possible."""
         members = self._parity.manifest.members
         present = self._scanned({number: path for number, path in enumerate(self._places.paths) if path.exists()})
         as_came = {
@@ -66,7 +68,7 @@ class Restorer:
         if not as_came:
             return Restoration(present=present)
         self._require_replaceable(as_came)
-        result = self._from(Restoration(present=present, as_came=as_came), present)
+        result = self._from(Restoration(present=present, as_came=as_came), present, may_presume)
         if not result.copies and (improved := assistance(self._subject)):
             paths = self._places.paths
             scans = self._scanned({number: improved[paths[number]] for number in as_came if paths[number] in improved})
@@ -76,13 +78,24 @@ class Restorer:
             self._stage(result, self._destination)
         return result
 
-    def _from(self, start: Restoration, present: Mapping[int, Scan]) -> Restoration:
+    def _from(self, start: Restoration, present: Mapping[int, Scan], may_presume: bool = False) -> Restoration:
         records = {number: placement.record for number, placement in start.as_came.items()}
         sources = find_sources(
             records, present, self._places.strays, new_file=self._subject.scratch_file, executor=self._subject.threads
         )
+        if may_presume and not (sources.moved or sources.converted) and (copies := self._presumed(sources.placements)):
+            return replace(start, sources=sources, found=sources.placements, copies=copies)
         copies, found = self._mender.restore(sources.placements)
         return replace(start, sources=sources, found=found, copies=copies or {})
+
+    def _presumed(self, placements: Mapping[int, Placement]) -> dict[int, Copy] | None:
+        subject, manifest = self._subject, self._parity.manifest
+        if not presuming.may_presume(manifest, placements):
+            return None
+        subject.look_at({}, self._places.models(manifest))
+        presumed = presuming.with_presumptions(manifest, placements, subject.model.files if subject.opens else {})
+        copies = self._mender.restore_unshifted(presumed) if presumed else None
+        return copies if copies and presuming.is_borne_out(manifest, copies) else None
 
     def _salvaged(self, result: Restoration) -> dict[int, Copy]:
         """A file that stays damaged keeps its size and its order: filled in, a cut or shifted one would seem whole."""
