@@ -44,12 +44,15 @@ _OTHERS = {"npy": signatures.is_npy, "index": signatures.is_index}
 
 def recognise(path: Path, label: str) -> str:
     """The name of a container, or npy or index, by the file's content."""
-    sample = Sample(path)
-    tests = {name: container.matches for name, container in CONTAINERS.items()} | _OTHERS
-    for name, matches in tests.items():
-        if matches(sample):
-            return name
+    if name := format_of(sample := Sample(path)):
+        return name
     raise FileError(f"{label} {why_unusable(sample)}")
+
+
+def format_of(sample: Sample) -> str | None:
+    """The same, without the cost of saying what else the file may be."""
+    tests = {name: container.matches for name, container in CONTAINERS.items()} | _OTHERS
+    return next((name for name, matches in tests.items() if matches(sample)), None)
 
 
 def named_format(target: PathLike) -> str | None:

@@ -9,7 +9,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from repair_cli.errors import FileError, ModelRepairError, UnsupportedError, listing
-from repair_cli.formats.containers import named_format, recognise
+from repair_cli.formats.containers import format_of, named_format
 from repair_cli.formats.saved import SavedModel, open_saved
 from repair_cli.formats.signatures import Sample
 from repair_cli.formats.source import INDEX_SUFFIX, SINGLE_FILE, Source, is_index_name, weight_map
@@ -116,9 +116,9 @@ def _may_be_a_model(path: Path) -> bool:
     if _is_named_as_weights(path):
         return not _is_plain_pickle(path)
     try:
-        return recognise(path, str(path)) not in _ALSO_HOLD_DATA
-    except FileError:
-        return path.suffix == ".bin" and Sample(path).head.startswith(b"PK")  # a torch.save that was cut short
+        if held := format_of(sample := Sample(path)):
+            return held not in _ALSO_HOLD_DATA
+        return path.suffix == ".bin" and sample.head.startswith(b"PK")  # a torch.save that was cut short
     except OSError:
         return path.suffix == ".bin"
 

@@ -52,7 +52,7 @@ def is_gguf(sample: Sample) -> bool:
 
 def is_hdf5(sample: Sample) -> bool:
     """A user block, such as MATLAB writes, moves the signature to a power of two."""
-    with open(sample.path, "rb") as file:
+    with open(sample.path, "rb", buffering=0) as file:
         for position in (0, *(512 << doubling for doubling in range(32))):
             file.seek(position)
             if (signature := file.read(len(_HDF5))) in (_HDF5, b""):

@@ -15,7 +15,7 @@ from repair_cli.evidence.parity.file import Layout, seal, table_of
 from repair_cli.evidence.parity.geometry import Geometry
 from repair_cli.evidence.parity.manifest import Manifest, Member
 from repair_cli.evidence.parity.reed_solomon import ReedSolomon
-from repair_cli.evidence.parity.stream import Piece, Stream, whole
+from repair_cli.evidence.parity.stream import Piece, Stream
 from repair_cli.parallel import Executor
 from repair_cli.report import Progress
 
@@ -48,8 +48,7 @@ def _described(coverage: Coverage, scans: list[Scan], block: int, notes: list[st
     """All but the geometry, which gets the room that the rest leaves."""
     numbers = {scan.path: number for number, scan in enumerate(scans)}
     members = (
-        Member(name, scan.size, scan.digest, whole(scan.path, scan.size).read(range(scan.size)[-ANCHOR:]))
-        for name, scan in zip(coverage.files, scans, strict=True)
+        Member(name, scan.size, scan.digest, _tail(scan)) for name, scan in zip(coverage.files, scans, strict=True)
     )
     return Manifest(
         geometry=Geometry(0, 0, 0),
@@ -59,6 +58,12 @@ def _described(coverage: Coverage, scans: list[Scan], block: int, notes: list[st
         models={prefix: numbers[saved.source.path] for prefix, saved in coverage.models.items()},
         notes=tuple(notes),
     )
+
+
+def _tail(scan: Scan) -> bytes:
+    with open(scan.path, "rb", buffering=0) as file:
+        file.seek(max(scan.size - ANCHOR, 0))
+        return file.read(ANCHOR)
 
 
 def _write_checks(target: Path, manifest: Manifest, paths: list[Path], executor: Executor, progress: Progress) -> None:
