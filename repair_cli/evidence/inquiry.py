@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from repair_cli.errors import FileError, MismatchError
 from repair_cli.evidence.checksums import ChecksumEvidence
@@ -17,6 +16,7 @@ from repair_cli.evidence.folders import found_by, models_left_out
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.next_step import with_next_step
 from repair_cli.evidence.parity import ParityEvidence
+from repair_cli.evidence.parity.assistance import Assisted, names_by_file
 from repair_cli.evidence.reference import ReferenceEvidence
 from repair_cli.evidence.request import Request
 from repair_cli.evidence.structure import StructureEvidence
@@ -27,7 +27,7 @@ from repair_cli.formats.source import PathLike
 from repair_cli.report import Evidence, Report, Status
 
 
-def _repaired_without_parity(subject: Subject) -> dict[Path, Path]:
+def _repaired_without_parity(subject: Subject) -> Assisted:
     """Copies of the files, with all that the other evidence can prove. Parity's digests will judge them."""
     source = subject.source
     given, root = source.folder or source.path, source.folder or source.path.parent
@@ -41,12 +41,13 @@ def _repaired_without_parity(subject: Subject) -> dict[Path, Path]:
             other = stack.enter_context(open_subject(request))
             paths = other.model.paths
         except (FileError, MismatchError):  # nothing but parity helps a model that does not open
-            return {}
+            return Assisted()
         with suppress(MismatchError):  # nor does a design help one whose names or shapes were hit
-            if is_worth_writing(_gather(other), request) and other.has_drafted_changes:
+            if is_worth_writing(findings := _gather(other), request) and other.has_drafted_changes:
                 other.commit()
-                return {path: copy for path in paths if (copy := scratch / path.relative_to(root)).exists()}
-    return {}
+                copies = {path: copy for path in paths if (copy := scratch / path.relative_to(root)).exists()}
+                return Assisted(copies, findings, names_by_file(other.model))
+    return Assisted()
 
 
 KINDS: tuple[EvidenceKind, ...] = (
@@ -114,7 +115,7 @@ def _gather(subject: Subject) -> Findings:
     for kind in KINDS:
         so_far = _as_shown_to(kind, subject, findings)
         if so_far and kind.applies(subject, so_far) and (found := found_by(kind, subject, so_far)):
-            findings = findings.followed_by(replace(found, evidence=(kind.name,)))
+            findings = findings.followed_by(replace(found, evidence=(kind.name, *found.evidence)))
     if findings.bytes_recorded and subject.has_drafted_changes:  # it was damaged before it was protected
         findings = replace(findings, identical_once_restored=False)
     if not subject.opens:

@@ -10,6 +10,7 @@ Damaged files meet these modules in this order:
       presuming   which of them `verify` need not decode
       mending     the stripes of the `geometry` that damage touches, read as a `stream`, through `reed_solomon`
       filling     the sound blocks, copied meanwhile
+      assistance  what the other evidence repairs, if that was not enough
     accounting  the `changes` to tensors, signs of `edits`, or the `shortfall`
 
 `protect` takes the files in `coverage`, and goes on in `writing`.
@@ -21,12 +22,13 @@ from itertools import chain
 from repair_cli.evidence.findings import Findings
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.parity.accounting import Accountant
+from repair_cli.evidence.parity.assistance import Assistance, in_place_of
 from repair_cli.evidence.parity.file import ParityFile, read_parity
 from repair_cli.evidence.parity.filling import Flusher
 from repair_cli.evidence.parity.frames import read_frames
 from repair_cli.evidence.parity.naming import require_fitting_name
 from repair_cli.evidence.parity.places import Places, places_of, targets_for
-from repair_cli.evidence.parity.restoring import Assistance, Restoration, Restorer
+from repair_cli.evidence.parity.restoring import Restoration, Restorer
 from repair_cli.evidence.parity.version1 import examine_version_1
 from repair_cli.evidence.subject import Subject
 from repair_cli.formats.checkpoint import checkpoint_paths
@@ -80,6 +82,8 @@ class ParityEvidence(EvidenceKind):
             subject.values_are_recorded = bool(result.lost) or not (request.ignore and manifest.notes)
             needs_restored_files = request.sha256 is not None or not subject.values_are_recorded
             findings = Accountant(subject, parity, places, result, is_sound).findings(needs_restored_files)
+        if result.fallback:
+            findings = in_place_of(findings, result.fallback, subject.model)
         notes = [*findings.notes, *(manifest.notes if subject.values_are_recorded else ())]
         if destination:
             notes += _on_the_output(subject, places, destination, result)
@@ -97,7 +101,7 @@ def _destination(subject: Subject, parity: ParityFile, places: Places) -> Destin
 
 def _on_the_output(subject: Subject, places: Places, destination: Destination, result: Restoration) -> list[str]:
     """For an output of one file."""
-    if destination.in_place or len(destination.targets) != 1 or result.lost:
+    if destination.in_place or len(destination.targets) != 1 or (result.lost and not result.fallback):
         return []
     (path,) = destination.targets
     require_fitting_name(subject, destination.copies.get(path, path), path.name)

@@ -1,7 +1,7 @@
 """From the files as they came to copies with the recorded digests."""
 
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -9,6 +9,7 @@ from pathlib import Path
 from repair_cli.errors import FileError
 from repair_cli.evidence.parity import presuming
 from repair_cli.evidence.parity.alignment import Placement, Record, unshifted
+from repair_cli.evidence.parity.assistance import Assistance, Assisted, stands
 from repair_cli.evidence.parity.blocks import Scan, scan_files
 from repair_cli.evidence.parity.file import ParityFile
 from repair_cli.evidence.parity.filling import Flusher
@@ -17,9 +18,6 @@ from repair_cli.evidence.parity.places import Places, require_replaceable
 from repair_cli.evidence.parity.sources import Sources, find_sources
 from repair_cli.evidence.subject import Subject
 from repair_cli.formats.output import Destination
-
-# Gives the files in which the other evidence has repaired what it can prove, by the paths that they stand for.
-Assistance = Callable[[Subject], Mapping[Path, Path]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +30,7 @@ class Restoration:
     found: Mapping[int, Placement] = field(default_factory=dict)  # wherever its blocks are
     copies: Mapping[int, Copy] = field(default_factory=dict)  # short of all, only --partial gives any
     was_assisted: bool = False
+    fallback: Assisted | None = None  # the repair that stands in the place of an exact one
 
     @property
     def lost(self) -> list[int]:
@@ -69,14 +68,21 @@ class Restorer:
             return Restoration(present=present)
         self._require_replaceable(as_came)
         result = self._from(Restoration(present=present, as_came=as_came), present, may_presume)
-        if not result.copies and (improved := assistance(self._subject)):
-            paths = self._places.paths
-            scans = self._scanned({number: improved[paths[number]] for number in as_came if paths[number] in improved})
-            result = replace(self._from(result, {**present, **scans}), was_assisted=bool(scans))
-        if self._destination and self._subject.request.partial:
+        if not result.copies and (assisted := assistance(self._subject)).copies:
+            result = self._with_help(result, assisted)
+        if self._destination and result.fallback:
+            self._stage_fallback(result, self._destination)
+        elif self._destination and self._subject.request.partial:
             result = replace(result, copies=result.copies or self._salvaged(result))
             self._stage(result, self._destination)
         return result
+
+    def _with_help(self, start: Restoration, assisted: Assisted) -> Restoration:
+        paths, improved = self._places.paths, assisted.copies
+        scans = self._scanned({n: improved[paths[n]] for n in start.as_came if paths[n] in improved})
+        result = replace(self._from(start, {**start.present, **scans}), was_assisted=bool(scans))
+        changed = {paths[number]: (came, result.found[number]) for number, came in result.as_came.items()}
+        return replace(result, fallback=assisted) if not result.copies and stands(assisted, changed) else result
 
     def _from(self, start: Restoration, present: Mapping[int, Scan], may_presume: bool = False) -> Restoration:
         records = {number: placement.record for number, placement in start.as_came.items()}
@@ -119,10 +125,23 @@ class Restorer:
                 copy, staged = result.copies[number], _reserved(destination, path)
                 copy.fill()
                 shutil.copyfile(copy.path, staged)
-                if copy.is_original and self._scanned({number: staged})[number].digest != copy.digest:
-                    raise FileError(f"{path} changed during the repair, or the disk is failing; run the repair again")
+                if copy.is_original:
+                    self._require_digest(number, staged, copy.digest)
             elif not path.exists():
                 destination.targets.pop(path, None)
+
+    def _stage_fallback(self, result: Restoration, destination: Destination) -> None:
+        for number, found in result.found.items():
+            if (path := self._places.paths[number]) in destination.targets:
+                assert found.source
+                staged = destination.copies.get(path) or _reserved(destination, path)
+                shutil.copyfile(found.source.path, staged)
+                self._require_digest(number, staged, found.source.digest)
+
+    def _require_digest(self, number: int, staged: Path, digest: bytes) -> None:
+        if self._scanned({number: staged})[number].digest != digest:
+            path = self._places.paths[number]
+            raise FileError(f"{path} changed during the repair, or the disk is failing; run the repair again")
 
     def _scanned(self, paths: Mapping[int, Path]) -> dict[int, Scan]:
         block, subject = self._parity.manifest.block, self._subject

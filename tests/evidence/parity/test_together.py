@@ -78,3 +78,54 @@ def test_a_checksum_mends_one_file_so_that_parity_can_restore_another(rng):
     Path("m/model.npz").write_bytes(data)
     report = repair_cli.repair("m", parity="parity", in_place=True)
     assert {path: path.read_bytes() for path in original} == original and "other evidence" in " ".join(report.notes)
+
+
+@pytest.fixture
+def vouched_for(original, rng):
+    """A design with digests, and so much damage that the last bits of its repair are too many for the parity."""
+    tensors = load("model.safetensors")
+    tensors["weight"] = rng.normal(size=(30, 20)).astype("f4") @ np.load("x.npy").astype("f4")  # rounded at each step
+    save_file(tensors, "model.safetensors")
+    repair_cli.protect("model.safetensors", "parity")
+    repair_cli.design("x.npy", "design.safetensors", layers=["weight"], model="model.safetensors")
+    tensors["weight"][rng.random(tensors["weight"].shape) < 0.5] += 1000
+    save_file(tensors, "broken.safetensors")
+
+
+@pytest.mark.parametrize("options", [{"output": "out"}, {"output": "out", "partial": True}, {"in_place": True}])
+def test_the_design_s_repair_stands_where_parity_cannot_restore_its_last_bits(vouched_for, options):
+    alone = repair_cli.repair("broken.safetensors", "alone", design="design.safetensors")
+    found = repair_cli.verify("broken.safetensors", **BOTH)
+    assert (alone.status, found.status, found.repairable) == ("repaired", "damaged", True)
+    report = repair_cli.repair("broken.safetensors", **options, **BOTH)
+    assert (report.status, report.bit_identical, report.written) == ("repaired", False, True)
+    assert report.tensors == alone.tensors and "within rounding" in " ".join(report.notes)
+    assert {"design", "parity"} <= set(report.evidence)
+    assert Path(options.get("output", "broken.safetensors")).read_bytes() == Path("alone").read_bytes()
+
+
+def test_it_does_not_stand_against_a_given_digest(vouched_for):
+    digest = hashlib.sha256(Path("model.safetensors").read_bytes()).hexdigest()
+    report = repair_cli.repair("broken.safetensors", "out", sha256=digest, **BOTH)
+    assert report.status == "unrepairable" and not Path("out").exists()
+
+
+def test_it_does_not_stand_beside_a_tensor_that_nothing_vouches_for(vouched_for):
+    repair_cli.design("x.npy", "design.safetensors", layers=["weight"])
+    assert repair_cli.repair("broken.safetensors", "alone", design="design.safetensors").status == "repaired"
+    assert repair_cli.repair("broken.safetensors", "out", **BOTH).status == "unrepairable" and not Path("out").exists()
+
+
+@pytest.mark.parametrize("harmed", ["config", "model.safetensors", None])
+def test_it_stands_only_if_parity_sees_no_other_damage(vouched_for, harmed):
+    Path("m").mkdir()
+    Path("m/config").write_bytes(b"\0" + b"a" * 999)
+    metadata = {"text": "a" * 50_000}
+    save_file(load("model.safetensors"), "m/model.safetensors", metadata)
+    repair_cli.protect("m", "parity")
+    save_file(load("broken.safetensors"), "m/model.safetensors", metadata)
+    if harmed:
+        Path("m", harmed).write_bytes(Path("m", harmed).read_bytes().replace(b"a" * 20, b"b" * 20, 1))
+    report = repair_cli.repair("m", "out", **BOTH)
+    assert report.status == ("unrepairable" if harmed else "repaired")
+    assert Path("out/config").exists() == Path("out/model.safetensors").exists() == (not harmed)
