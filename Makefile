@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/base.stamp
 	@$(BIN)/python sample_data/demo.py .demo
 
+# With 64 MB in hand, glibc reuses the memory of freed arrays instead of asking the kernel for it again.
 test: $(VENV)/dev.stamp
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	MALLOC_TOP_PAD_=64000000 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The pre-commit hook and the CI jobs, which install the last commit in environments of their own; and the demo.
 installed: $(VENV)/dev.stamp

@@ -1,6 +1,7 @@
 import compileall
 import gc
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
@@ -36,7 +37,14 @@ def _own_folder(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True, scope="session")
 def _one_blas_thread():
     """Also in the processes that tests start, where idle threads would spin on the cores of other tests."""
-    with threadpool_limits(1), mock.patch.dict("os.environ", OPENBLAS_NUM_THREADS="1"):
+    with threadpool_limits(1), mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_waiting_for_the_disk():
+    """No test cuts the power. `fstat` still refuses a closed file, and the processes that tests start do flush."""
+    with mock.patch("os.fsync", os.fstat):
         yield
 
 
