@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test installed lint bench soak thresholds paper real detection guesses frameworks clean
+.PHONY: demo test installed lint bench soak thresholds paper damage-picture real detection guesses frameworks clean
 
 demo: $(VENV)/base.stamp
 	@$(BIN)/python sample_data/demo.py .demo
@@ -22,12 +22,16 @@ lint: $(VENV)/dev.stamp
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m tests.benchmarks.speed
+	$(BIN)/python -m tests.benchmarks.samples
 	$(BIN)/python -m tests.benchmarks.size
 	$(BIN)/python -m tests.benchmarks.parity
 	$(BIN)/python -m tests.benchmarks.containers
 
 soak thresholds paper: $(VENV)/dev.stamp
 	$(BIN)/python -m tests.benchmarks.$@
+
+damage-picture: $(VENV)/dev.stamp
+	$(BIN)/python -m tests.benchmarks.damage_picture
 
 real detection: $(VENV)/real.stamp
 	$(BIN)/python -m tests.benchmarks.$@
