@@ -1,6 +1,7 @@
 """The named choices of each operation. They stand apart so that `--help` need not import NumPy."""
 
 from collections.abc import Collection
+from fnmatch import fnmatchcase
 
 from repair_cli.errors import UsageError
 
@@ -17,6 +18,11 @@ BYTE_DAMAGE = ("flip", "hole", "garbage", "cut")
 SOLVERS = ("auto", "highs")
 LAYOUTS = ("out-in", "in-out")
 EXPERIMENTS = ("linear", "mean-shift", "random-features", "network")
+
+
+def matches_glob(name: str, glob: str) -> bool:
+    """A tensor's own name always matches, even if it holds brackets."""
+    return name == glob or fnmatchcase(name, glob)
 
 
 def require(condition: object, message: str) -> None:

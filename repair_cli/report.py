@@ -98,6 +98,10 @@ class TensorReport:
     spread: Spread | None = field(default=None, repr=False)  # of all the damaged values that could be located
 
 
+def is_unchecked_anywhere(tensor: TensorReport) -> bool:
+    return tensor.status == Status.UNCHECKED or tensor.unchecked_values > 0
+
+
 @dataclass(frozen=True, kw_only=True)
 class NextStep:
     """What the user can do about a verdict."""

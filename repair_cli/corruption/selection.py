@@ -1,12 +1,11 @@
 """Which tensors to damage."""
 
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 
 from repair_cli.core.floats import is_weight_type
 from repair_cli.errors import listing
 from repair_cli.formats.checkpoint import Checkpoint
-from repair_cli.options import require
+from repair_cli.options import matches_glob, require
 
 
 def select_tensors(model: Checkpoint, patterns: Sequence[str]) -> list[str]:
@@ -20,7 +19,7 @@ def select_tensors(model: Checkpoint, patterns: Sequence[str]) -> list[str]:
 
 
 def matching_tensors(names: Sequence[str], patterns: Sequence[str], what: str) -> list[str]:
-    matched = {p: [name for name in names if name == p or fnmatchcase(name, p)] for p in patterns or ["*"]}
+    matched = {p: [name for name in names if matches_glob(name, p)] for p in patterns or ["*"]}
     for pattern, found in matched.items():
         require(found, f"--tensor {pattern} matches no {what}; the model has {listing(names)}")
     chosen = set().union(*matched.values())

@@ -7,7 +7,7 @@ from repair_cli.evidence import command_lines
 from repair_cli.evidence.findings import Findings
 from repair_cli.evidence.parity.naming import default_name
 from repair_cli.evidence.request import Request
-from repair_cli.report import Evidence, NextStep, Report, Status
+from repair_cli.report import Evidence, NextStep, Report, Status, is_unchecked_anywhere
 
 _ANOTHER_COPY = "fetch the file again, or restore it from a backup"
 _UNSETTLED = "no command can settle this without a clean copy (verify --reference) or a record of the clean model"
@@ -135,7 +135,7 @@ def _unused_parity(request: Request) -> str | None:
 
 def _for_more_coverage(report: Report, request: Request) -> NextStep | None:
     """After `verify` has found no damage, but could not vouch for everything."""
-    has_unchecked = any(tensor.status == Status.UNCHECKED or tensor.unchecked_values for tensor in report.tensors)
+    has_unchecked = any(map(is_unchecked_anywhere, report.tensors))
     if request.repairs or not has_unchecked or Evidence.PARITY in report.evidence:
         return None
     if not command_lines.can_be_repeated(request) or (beside := default_name(request.model)) is None:

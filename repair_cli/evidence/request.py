@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 
 from repair_cli.formats.data import DataOptions
 from repair_cli.formats.source import STREAM, PathLike
-from repair_cli.options import require
+from repair_cli.options import matches_glob, require
 from repair_cli.report import Progress, silent
 
 
@@ -47,11 +46,7 @@ class Request:
 
     def ignores(self, name: str) -> bool:
         """Whether this tensor is exempt from what its values alone suggest."""
-        return any(matches(name, glob) for glob in self.ignore)
-
-
-def matches(name: str, glob: str) -> bool:
-    return name == glob or fnmatchcase(name, glob)
+        return any(matches_glob(name, glob) for glob in self.ignore)
 
 
 def as_globs(given: str | Iterable[str]) -> tuple[str, ...]:

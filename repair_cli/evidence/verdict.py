@@ -4,9 +4,9 @@ import os
 from dataclasses import replace
 
 from repair_cli.evidence.findings import Findings
-from repair_cli.evidence.request import Request, matches
-from repair_cli.options import require
-from repair_cli.report import OWN_EVIDENCE, Evidence, Report, Status, TensorReport, worst
+from repair_cli.evidence.request import Request
+from repair_cli.options import matches_glob, require
+from repair_cli.report import OWN_EVIDENCE, Evidence, Report, Status, TensorReport, is_unchecked_anywhere, worst
 
 ONLY_SCANNED = (
     "no checksum was found, so only the structure was checked and the values scanned; "
@@ -72,7 +72,7 @@ def _of_check(report: Report, findings: Findings, request: Request) -> Report:
         return replace(report, status=status, repairable=_is_repairable(findings))
     if request.strict and not findings.identical:
         return replace(report, status=Status.DAMAGED, repairable=False, notes=(*report.notes, NOT_IDENTICAL))
-    if request.fail_unchecked and any(t.status == Status.UNCHECKED or t.unchecked_values for t in tensors):
+    if request.fail_unchecked and any(map(is_unchecked_anywhere, tensors)):
         return replace(report, status=Status.UNCHECKED)
     return replace(report, status=status)
 
@@ -89,5 +89,5 @@ def _is_repairable(findings: Findings) -> bool | None:
 
 
 def _idle_globs(request: Request, tensors: tuple[TensorReport, ...]) -> list[str]:
-    idle = (glob for glob in request.ignore if tensors and not any(matches(t.name, glob) for t in tensors))
+    idle = (glob for glob in request.ignore if tensors and not any(matches_glob(t.name, glob) for t in tensors))
     return [f"--ignore {glob} matches no tensor" for glob in idle]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, MismatchError, ModelRepairError, listing
-from repair_cli.formats.folder import loaded_first, open_folder
+from repair_cli.formats.folder import Folder, loaded_first, open_folder
 from repair_cli.formats.saved import SavedModel, open_saved, shards_named
 from repair_cli.formats.source import (
     PathLike,
@@ -153,8 +153,7 @@ def folder_at(root: Path, as_loaded: bool = False) -> Iterator[Checkpoint]:
     passed_over, notes = indexes_behind_single_file(root) if as_loaded else ([], ())
     with ExitStack() as stack:
         folder = open_folder(root, tree, stack, passed_over)
-        models = {MAIN: folder.main} if folder.main else {}
-        models |= {f"{model.source.path.relative_to(root).as_posix()}/": model for model in folder.others}
+        models = models_by_prefix(root, folder)
         source = folder.main.source if folder.main and not folder.others else Source(root, str(root))
         checkpoint = Checkpoint(replace(source, folder=root, notes=(*notes, *folder.notes)), models, folder.failures)
         if not checkpoint.files:
@@ -164,6 +163,12 @@ def folder_at(root: Path, as_loaded: bool = False) -> Iterator[Checkpoint]:
                 f"{root} is a folder with no model in it (it holds {held}); name the model's file or folder"
             )
         yield checkpoint
+
+
+def models_by_prefix(root: Path, folder: Folder) -> dict[str, SavedModel]:
+    """The tensors of every model but the main one are named after its place in the folder."""
+    main = {MAIN: folder.main} if folder.main else {}
+    return main | {f"{model.source.path.relative_to(root).as_posix()}/": model for model in folder.others}
 
 
 def checkpoint_paths(given: PathLike) -> list[Path]:

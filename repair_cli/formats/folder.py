@@ -9,9 +9,10 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from repair_cli.errors import FileError, ModelRepairError, UnsupportedError, listing
+from repair_cli.formats import hints
 from repair_cli.formats.containers import format_of, named_format
 from repair_cli.formats.saved import SavedModel, open_saved
-from repair_cli.formats.signatures import Sample
+from repair_cli.formats.signatures import Sample, is_lfs_pointer
 from repair_cli.formats.source import INDEX_SUFFIX, SINGLE_FILE, Source, is_index_name, weight_map
 from repair_cli.formats.tree import Tree, tree_of
 
@@ -170,8 +171,8 @@ def _leave_to_others(model: SavedModel, taken: Collection[Path]) -> list[str]:
 def _pointers(files: Iterable[Path]) -> Iterator[FileError]:
     for path in files:
         with suppress(OSError):
-            if Sample(path).head.startswith(b"version https://git-lfs"):
-                yield FileError(f"{path} is a Git LFS pointer, not the file itself; run `git lfs pull`")
+            if is_lfs_pointer(Sample(path)):
+                yield FileError(f"{path} {hints.LFS_POINTER}")
 
 
 def _gaps_in_numbering(models: Iterable[SavedModel]) -> Iterator[FileError]:

@@ -12,7 +12,7 @@ from repair_cli.errors import FileError, MismatchError, UsageError, listing
 from repair_cli.formats import runs
 from repair_cli.formats.gguf_header import TENSOR_COUNT, Split, read_header
 from repair_cli.formats.runs import ByteFile, Placement
-from repair_cli.formats.tensors import Index, Location, Tensor, TensorFile
+from repair_cli.formats.tensors import Index, Location, Tensor, TensorFile, loss_to_cut
 from repair_cli.formats.unusable import require_not_placeholder
 
 _FIRST_OF_SPLIT = re.compile(r"(.*)-00001-of-\d{5}\.gguf", re.DOTALL)  # llama.cpp finds the others by this name
@@ -55,18 +55,13 @@ class GgufFile(TensorFile):
         runs.write(self._file, self._placement(name), index, self._swapped_if_foreign(values))
 
     def _swapped_if_foreign(self, values: Array) -> Array:
-        if self._header.byte_order == sys.byteorder:
-            return values
-        return values.view(f"u{values.itemsize}").byteswap().view(values.dtype)
+        return values if self._header.byte_order == sys.byteorder else runs.swapped(values)
 
     def _placement(self, name: str) -> Placement:
         return Placement.in_c_order(self._header.starts[name], self.tensors[name].dtype, self.tensors[name].shape)
 
     def loss(self, name: str) -> str | None:
-        extent = self._placement(name).extent
-        size = self.tensors[name].nbytes
-        missing = min(extent.stop - self._file.size, size)
-        return f"the file is cut short: {missing:,} of {size:,} bytes are missing" if missing > 0 else None
+        return loss_to_cut(self._placement(name).extent.stop - self._file.size, self.tensors[name].nbytes)
 
     def extents(self, name: str) -> list[range]:
         return [self._placement(name).extent]

@@ -5,7 +5,6 @@ every count, and takes seconds over a tokenizer, so the header is walked here.
 """
 
 import hashlib
-import math
 import os
 import struct
 from collections.abc import Mapping
@@ -17,7 +16,7 @@ import numpy as np
 
 from repair_cli.core.floats import named_type
 from repair_cli.errors import FileError, UnsupportedError
-from repair_cli.formats.tensors import Tensor
+from repair_cli.formats.tensors import AXES_LIMIT, Tensor, is_possible_shape
 
 try:
     from gguf.constants import GGML_QUANT_SIZES, GGUF_DEFAULT_ALIGNMENT, GGMLQuantizationType, GGUFValueType, Keys
@@ -31,8 +30,6 @@ HEADER_LIMIT = 100_000_000  # bytes, as in safetensors; large tokenizers take ab
 ENTRY_LIMIT = 1 << 16  # keys, or tensors; large models have a few thousand
 ITEM_LIMIT = 1 << 22  # strings in all arrays; large tokenizers have under a million, and each takes a step to pass
 NESTING_LIMIT = 8  # arrays within arrays; llama.cpp reads none
-AXES_LIMIT = 32  # as in safetensors; ggml itself has 4
-SIZE_LIMIT = 1 << 59  # values; NumPy cannot describe more of the widest type
 ALIGNMENT_LIMIT = 1 << 21  # a huge page; a repair may have to write that much padding
 WINDOW = 1 << 14  # bytes of strings that are read at once; small, since each short array reads one too
 
@@ -203,7 +200,7 @@ def _entry(cursor: _Cursor) -> tuple[int, Tensor]:
     name = cursor.string().decode()
     shape = tuple(cursor.number(8) for _ in range(cursor.count(4, AXES_LIMIT, "axes")))[::-1]
     code, offset = cursor.number(4), cursor.number(8)
-    if math.prod(filter(None, shape)) >= SIZE_LIMIT:
+    if not is_possible_shape(shape):
         raise ValueError(f"{name} has an impossible shape")
     if code not in GGML_QUANT_SIZES:
         raise _UnknownType(name, code)

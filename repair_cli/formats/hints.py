@@ -1,4 +1,4 @@
-"""Code that the user can paste to convert a file that we do not read. PATH stands for the file."""
+"""What to do with a file that we do not read, to follow its name. In code to paste, PATH stands for the file."""
 
 # Checkpoints nest their tensors in dictionaries and lists, and scikit-learn keeps its arrays in attributes.
 _CHILDREN = "v.items() if isinstance(v, dict) else enumerate(v) if isinstance(v, (list, tuple)) else {otherwise}"
@@ -18,4 +18,5 @@ JOBLIB = _PICKLE + "; ".join(
         "safetensors.numpy.save_file(dict(flat(joblib.load(PATH))), 'model.safetensors')",
     ]
 )
+LFS_POINTER = "is a Git LFS pointer, not the file itself; run `git lfs pull`"
 TABLE = "is a table of text, such as CSV, not a model; give it to `train` or `design` as the data"

@@ -64,15 +64,16 @@ class KerasFile(ForeignFile):
         return self._weights.loss(name) if name in self._weights.tensors else UNKNOWN_REST_LOSS
 
     def extents(self, name: str) -> list[range]:
-        in_place = name in self._weights.tensors and self._archive.region(KERAS_WEIGHTS).offset is not None
-        return self._weights.extents(name) if in_place else []
+        return self._weights.extents(name) if self._is_uncompressed(name) else []
 
     def checksums(self) -> list[Checksum]:
         return self._archive.checksums(dict.fromkeys(self._weights.tensors, KERAS_WEIGHTS))
 
     def location(self, name: str) -> Location | None:
-        in_place = name in self._weights.tensors and self._archive.region(KERAS_WEIGHTS).offset is not None
-        return self._weights.location(name) if in_place else None
+        return self._weights.location(name) if self._is_uncompressed(name) else None
+
+    def _is_uncompressed(self, name: str) -> bool:
+        return name in self._weights.tensors and self._archive.region(KERAS_WEIGHTS).offset is not None
 
     @property
     def can_salvage(self) -> bool:

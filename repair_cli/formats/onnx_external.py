@@ -12,7 +12,7 @@ from repair_cli.formats import runs
 from repair_cli.formats.onnx_values import External
 from repair_cli.formats.runs import ByteFile, Placement
 from repair_cli.formats.source import stays_inside
-from repair_cli.formats.tensors import Index, Location, Tensor, TensorFile
+from repair_cli.formats.tensors import Index, Location, Tensor, TensorFile, loss_to_cut
 from repair_cli.formats.unusable import require_not_placeholder
 
 Contents = Sequence[tuple[Tensor, External]]
@@ -54,10 +54,8 @@ class ExternalData(TensorFile):
         return Placement.in_c_order(self._places[name].offset, self.tensors[name].dtype, self.tensors[name].shape)
 
     def loss(self, name: str) -> str | None:
-        size, place = self.tensors[name].nbytes, self._places[name]
-        if missing := _missing(place.offset, size, self._path.stat().st_size):
-            return f"{self._path.name} is cut short: {missing:,} of {size:,} bytes are missing"
-        return None
+        missing = self._placement(name).extent.stop - self._path.stat().st_size
+        return loss_to_cut(missing, self.tensors[name].nbytes, self._path.name)
 
     def location(self, name: str) -> Location:
         return Location(self._places[name].offset, self._placement(name).strides)

@@ -1,6 +1,5 @@
 """ONNX models. Values are read and written where they lie, so that every other byte of the model stays as it was."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +8,7 @@ from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, UnsupportedError, UsageError
 from repair_cli.formats import protobuf, runs
 from repair_cli.formats.runs import ByteFile, Placement
-from repair_cli.formats.tensors import Digest, Index, Location, MemoryStore, Tensor, TensorFile
+from repair_cli.formats.tensors import Digest, Index, Location, MemoryStore, Tensor, TensorFile, with_unique_names
 
 try:
     from repair_cli.formats import onnx_values
@@ -49,7 +48,8 @@ class OnnxFile(TensorFile):
 
     def _catalogue(self, graph: Graph) -> None:
         self._metadata = graph.metadata
-        self._entries = _by_unique_name(graph.entries)
+        # Two branches of a graph may use one name.
+        self._entries = with_unique_names((entry.name, entry) for entry in graph.entries)
         self._external: list[tuple[Tensor, onnx_values.External]] = []
         self._placements: dict[str, Placement] = {}
         self.tensors = tensors = {}
@@ -146,16 +146,3 @@ class OnnxFile(TensorFile):
     def discard(self) -> None:
         self._edits, self._recoded = [], set()
         self._file.close()
-
-
-def _by_unique_name(entries: Iterable[Entry]) -> dict[str, Entry]:
-    """Two branches of a graph may use one name. The second is NAME#2."""
-    named: dict[str, Entry] = {}
-    seen: Counter[str] = Counter()
-    for entry in entries:
-        name = entry.name
-        while name in named:
-            seen[entry.name] += 1
-            name = f"{entry.name}#{seen[entry.name] + 1}"
-        named[name] = entry
-    return named

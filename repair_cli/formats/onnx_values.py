@@ -11,10 +11,8 @@ from repair_cli.core.floats import Array, DType
 from repair_cli.formats import protobuf
 from repair_cli.formats.onnx_graph import Entry, Graph
 from repair_cli.formats.protobuf import Edit
-from repair_cli.formats.tensors import Tensor, as_bytes
+from repair_cli.formats.tensors import Tensor, as_bytes, is_possible_shape
 
-AXES_LIMIT = 32  # as in safetensors
-SIZE_LIMIT = 1 << 59  # values; NumPy cannot describe more of the widest type
 _PACKED_BITS = {"INT2": 2, "UINT2": 2, "INT4": 4, "UINT4": 4, "FLOAT4E2M1": 4, "FLOAT6E2M3": 6, "FLOAT6E3M2": 6}
 _UNCODED_FIELDS = ("raw_data", "float_data", "double_data")  # one packed run of these is the array's own bytes
 _FIELD_TYPES = {
@@ -41,7 +39,7 @@ def tensor_of(entry: Entry, name: str) -> Tensor:
     code, shape = entry.description.data_type, tuple(entry.description.dims)
     if code not in onnx.helper.get_all_tensor_dtypes():
         raise UnknownType(name, code)
-    if len(shape) > AXES_LIMIT or min(shape, default=0) < 0 or math.prod(filter(None, shape)) >= SIZE_LIMIT:
+    if not is_possible_shape(shape):
         raise ValueError(f"{name} has an impossible shape")
     kind = onnx.TensorProto.DataType.Name(code)
     if not (bits := _PACKED_BITS.get(kind)):

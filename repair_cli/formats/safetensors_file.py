@@ -17,9 +17,9 @@ from repair_cli.core.floats import Array, named_type
 from repair_cli.errors import FileError
 from repair_cli.formats import runs
 from repair_cli.formats.runs import ByteFile, Placement
-from repair_cli.formats.tensors import Digest, Index, Location, Tensor, TensorFile
+from repair_cli.formats.tensors import Digest, Index, Location, Tensor, TensorFile, is_possible_shape, loss_to_cut
 
-HEADER_LIMIT = 100_000_000
+HEADER_LIMIT = 100_000_000  # bytes, as in the library
 _TYPES = {
     "BOOL": "bool",
     **{f"{kind[0].upper()}{bits}": f"{kind}{bits}" for kind in ("uint", "int") for bits in (8, 16, 32, 64)},
@@ -127,12 +127,10 @@ class SafetensorsFile(TensorFile):
         return Placement.in_c_order(self._starts[name], self.tensors[name].dtype, self.tensors[name].shape)
 
     def loss(self, name: str) -> str | None:
-        tensor = self.tensors[name]
-        missing = min(self._starts[name] + tensor.nbytes - self._file.size, tensor.nbytes)
-        return f"the file is cut short: {missing:,} of {tensor.nbytes:,} bytes are missing" if missing > 0 else None
+        return loss_to_cut(self._placement(name).extent.stop - self._file.size, self.tensors[name].nbytes)
 
     def extents(self, name: str) -> list[range]:
-        return [range(self._starts[name], self._starts[name] + self.tensors[name].nbytes)]
+        return [self._placement(name).extent]
 
     def location(self, name: str) -> Location:
         return Location(self._starts[name], self._placement(name).strides)
@@ -176,7 +174,7 @@ def _encoded(header: Mapping[str, object]) -> bytes:
 def _tensor(name: str, entry: dict[str, Any], missing: int) -> Tensor:
     name.encode()  # JSON can spell half a surrogate pair, which is not text
     shape = _counts(entry["shape"])
-    if len(shape) > 32 or math.prod(filter(None, shape)) >= 1 << 59:
+    if not is_possible_shape(shape):
         raise ValueError(f"{name} has an impossible shape")
     if entry["dtype"] in _PACKED_BITS:
         count, spare = divmod(math.prod(shape) * _PACKED_BITS[entry["dtype"]], 8)

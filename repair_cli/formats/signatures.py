@@ -1,9 +1,12 @@
 """How each kind of file is told by its content."""
 
+import io
 import re
 import zipfile
 from functools import cached_property
 from pathlib import Path
+
+from repair_cli.formats.hdf5.superblock import find_superblock
 
 HEAD_BYTES = 4096
 PARITY_MAGIC = b"MRPARITY"
@@ -11,7 +14,6 @@ KERAS_WEIGHTS = "model.weights.h5"
 _LOCAL_HEADER = re.compile(rb"PK\x03\x04.{22}(..)..", re.DOTALL)  # of a zip member; the group is its name's length
 _TORCH_MEMBER = re.compile(r"[^/]+/(data\.pkl|data/\d+)")
 _LEGACY_TORCH = 0x1950A86A20F9469CFC6C  # the number that torch.save pickles first
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 class Sample:
@@ -51,13 +53,8 @@ def is_gguf(sample: Sample) -> bool:
 
 
 def is_hdf5(sample: Sample) -> bool:
-    """A user block, such as MATLAB writes, moves the signature to a power of two."""
-    with open(sample.path, "rb", buffering=0) as file:
-        for position in (0, *(512 << doubling for doubling in range(32))):
-            file.seek(position)
-            if (signature := file.read(len(_HDF5))) in (_HDF5, b""):
-                return bool(signature)
-    return False
+    with io.FileIO(sample.path) as file:
+        return find_superblock(file) is not None
 
 
 def is_onnx(sample: Sample) -> bool:
@@ -92,6 +89,14 @@ def is_npz(sample: Sample) -> bool:
     # The directory may be what is damaged: it then contradicts the first header.
     first = sample.first_members[:1]
     return bool(first) and first[0].endswith(".npy") and first[0] not in members
+
+
+def is_lfs_pointer(sample: Sample) -> bool:
+    return sample.head.startswith(b"version https://git-lfs")
+
+
+def is_parity(sample: Sample) -> bool:
+    return sample.head.startswith(PARITY_MAGIC)
 
 
 def is_index(sample: Sample) -> bool:

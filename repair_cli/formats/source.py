@@ -20,7 +20,7 @@ INDEX_SUFFIX = ".index.json"
 INDEX_LIMIT = 100_000_000
 SINGLE_FILE = "model.safetensors"
 _INDEX_NAME = re.compile(r".*\.(index(\.\w+)?|weights)\.json")  # also a variant's, and that of Keras
-_LINK_LIMIT = 40  # as many as Linux follows
+LINK_LIMIT = 40  # as many as Linux follows
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def located(given: PathLike) -> Iterator[Source]:
 
 def descriptor_named(name: str) -> int | None:
     """The number behind /dev/stdout, /dev/fd/3 or a link to one of them."""
-    for _ in range(_LINK_LIMIT):
+    for _ in range(LINK_LIMIT):
         folder, last = os.path.split(name)
         if last.isdecimal() and os.path.realpath(folder) in ("/dev/fd", os.path.realpath("/proc/self/fd")):
             return int(last)

@@ -5,11 +5,12 @@ import itertools
 import math
 import sys
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -17,9 +18,12 @@ from repair_cli.core.floats import Array, DType
 
 PIECE = 1 << 19  # values
 MISSING_LIMIT = 1 << 26  # bytes that a short file may lack and still be filled in: its header could claim any size
+AXES_LIMIT = 32  # that a file may claim for a tensor; NumPy has 64
+SIZE_LIMIT = 1 << 59  # values that it may claim; NumPy cannot describe more of the widest type
 LOST = 0xFF  # stands in for bytes that cannot be read; it is NaN in every weight type
 
 Index = tuple[slice, ...]
+Named = TypeVar("Named")
 
 
 @dataclass(frozen=True)
@@ -236,6 +240,30 @@ class TensorFile(WritableStore):
     def column_major(self, name: str) -> bool:
         """Whether the writer saw this array with its axes reversed, as MATLAB does."""
         return False
+
+
+def is_possible_shape(shape: tuple[int, ...]) -> bool:
+    """An axis of length 0 does not excuse the others, since NumPy multiplies them all the same."""
+    return len(shape) <= AXES_LIMIT and min(shape, default=0) >= 0 and math.prod(filter(None, shape)) < SIZE_LIMIT
+
+
+def with_unique_names(found: Iterable[tuple[str, Named]]) -> dict[str, Named]:
+    """Where a name occurs again, the later ones become NAME#2, NAME#3, ..."""
+    named: dict[str, Named] = {}
+    uses: Counter[str] = Counter()
+    for wanted, item in found:
+        name = wanted
+        while name in named:
+            uses[wanted] += 1
+            name = f"{wanted}#{uses[wanted] + 1}"
+        named[name] = item
+    return named
+
+
+def loss_to_cut(missing: int, size: int, file: str = "the file") -> str | None:
+    """The `loss` of a tensor of `size` bytes that ends `missing` bytes past the end of its file."""
+    missing = min(missing, size)
+    return f"{file} is cut short: {missing:,} of {size:,} bytes are missing" if missing > 0 else None
 
 
 def as_bytes(array: Array) -> Array:

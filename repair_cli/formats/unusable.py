@@ -6,7 +6,7 @@ from pathlib import Path
 
 from repair_cli.errors import FileError
 from repair_cli.formats import hints
-from repair_cli.formats.signatures import PARITY_MAGIC, Sample
+from repair_cli.formats.signatures import Sample, is_lfs_pointer, is_parity
 
 _PICKLE = re.compile(rb"\x80[\x02-\x05]|\(dp\d")
 _ZLIB_OR_GZIP = zlib.MAX_WBITS + 32
@@ -15,12 +15,12 @@ _LZMA_MEMORY = 1 << 27  # twice what its strongest preset needs
 
 def why_unusable(sample: Sample) -> str:
     """The cause and the way out, to follow the file's name."""
-    return _placeholder(sample.head) or _diagnosis(sample.path, sample.head)
+    return _placeholder(sample) or _diagnosis(sample)
 
 
 def require_not_placeholder(path: Path, label: str) -> None:
     """For a file that may be damaged past recognition: at least it must not be something else altogether."""
-    if cause := _placeholder(Sample(path).head):
+    if cause := _placeholder(Sample(path)):
         raise FileError(f"{label} {cause}")
 
 
@@ -28,21 +28,21 @@ def _text(head: bytes) -> str:
     return head.decode("utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
 
 
-def _placeholder(head: bytes) -> str | None:
-    if not head:
+def _placeholder(sample: Sample) -> str | None:
+    if not sample.head:
         return "is empty; check the command or download that should have filled it"
-    if head.startswith(b"version https://git-lfs"):
-        return "is a Git LFS pointer, not the file itself; run `git lfs pull`"
-    if re.match(r"\s*<(!doctype|html|head|body|\?xml|error)", _text(head), re.IGNORECASE):
+    if is_lfs_pointer(sample):
+        return hints.LFS_POINTER
+    if re.match(r"\s*<(!doctype|html|head|body|\?xml|error)", _text(sample.head), re.IGNORECASE):
         return "is an HTML page, probably the error of a failed download; download it again"
     return None
 
 
-def _diagnosis(path: Path, head: bytes) -> str:
-    text = _text(head)
-    if head.startswith(PARITY_MAGIC):
+def _diagnosis(sample: Sample) -> str:
+    head, text = sample.head, _text(sample.head)
+    if is_parity(sample):
         return "is a parity file; give it to --parity"
-    if _PICKLE.match(head) or _PICKLE.match(_unpacked_start(path, head)):
+    if _PICKLE.match(head) or _PICKLE.match(_unpacked_start(sample.path, head)):
         return hints.JOBLIB
     if head.startswith(b"PK"):
         return "is a zip archive that is damaged or holds no arrays; unpack it, or fetch it again"

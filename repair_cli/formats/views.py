@@ -16,12 +16,11 @@ from repair_cli.errors import FileError, UnsupportedError, UsageError, listing
 from repair_cli.formats import runs
 from repair_cli.formats.regions import FileRegion, Region, Spool
 from repair_cli.formats.runs import ByteFile, Placement
-from repair_cli.formats.tensors import Index, Location, Tensor, TensorFile, byte_order
+from repair_cli.formats.tensors import AXES_LIMIT, Index, Location, Tensor, TensorFile, byte_order, loss_to_cut
 
 # All tensors together may have REPEAT_RATIO times the bytes that they are views of, and REPEAT_ALLOWANCE more.
 REPEAT_RATIO = 100  # one layer may be shared by every block of a network
 REPEAT_ALLOWANCE = 1 << 30  # for masks that are expanded from one row
-AXES_LIMIT = 32  # as for safetensors; NumPy has 64
 COMPARISON_LIMIT = 50_000  # pairs of interleaved views that are compared exactly; further ones count as overlapping
 _OVERLAP_WORK = 1000  # candidate solutions that NumPy may try for one pair
 # Stands for whatever followed the cut in an archive that does not say what it held, so that it never passes for whole.
@@ -149,7 +148,7 @@ class ViewFile(ForeignFile):
             return UNKNOWN_REST_LOSS
         # A write further on lengthens the file, but restores nothing of this tensor.
         if missing := view.missing if view in self._written else tensor.missing:
-            return f"the file is cut short: {missing:,} of {tensor.nbytes:,} bytes are missing"
+            return loss_to_cut(missing, tensor.nbytes)
         return None if view in self._written else view.region.fault
 
     def extents(self, name: str) -> list[range]:

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 from repair_cli.presentation import words
 from repair_cli.presentation.shell import PROGRAM, command_line
 from repair_cli.presentation.words import plain
-from repair_cli.report import Report, Status, TensorReport
+from repair_cli.report import Report, Status, TensorReport, is_unchecked_anywhere
 
 VERDICT = "(verdict)"
 _COUNTS = {"failures": "failure", "errors": "error", "skipped": "skipped"}
@@ -68,7 +68,7 @@ def _add_tensor(case: Element, tensor: TensorReport, report: Report) -> None:
     if tensor.status.exit_code:
         summary = f"{status}; damaged values: {words.damaged_values(tensor)}"
         _mark(case, "failure", status, [summary, *remarks, f"in {tensor.file or report.path}"])
-    elif tensor.status == Status.UNCHECKED or tensor.unchecked_values:
+    elif is_unchecked_anywhere(tensor):
         kind = "failure" if report.status == Status.UNCHECKED else "skipped"
         which = words.counted(tensor.unchecked_values, "value") if tensor.unchecked_values else "its values"
         _mark(case, kind, Status.UNCHECKED, [f"unchecked: nothing vouches for {which}", *remarks])

@@ -1,6 +1,6 @@
 """The sentences that the terminal, the JUnit file and the picture share."""
 
-from repair_cli.report import Evidence, Report, Status, TensorReport
+from repair_cli.report import Evidence, Report, Status, TensorReport, is_unchecked_anywhere
 
 CANNOT_TELL = "cannot tell"
 _SCANNED = "only scanned for NaN, Inf, huge values, garbage and holes"
@@ -36,7 +36,7 @@ def accuracy(tensor: TensorReport) -> str:
 
 
 def has_unchecked(report: Report) -> bool:
-    return any(tensor.status == Status.UNCHECKED or tensor.unchecked_values for tensor in report.tensors)
+    return any(map(is_unchecked_anywhere, report.tensors))
 
 
 def source_of_doubt(report: Report) -> TensorReport | None:

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from repair_cli.formats.source import LINK_LIMIT
 from repair_cli.formats.tensors import Digest
 
 LISTS = ("SHA256SUMS", "SHA256SUMS.txt")
 DOWNLOADS = ".cache/huggingface/download"
 SIDECAR_LIMIT = 1 << 26  # bytes that are read of one; enough for half a million files
-LINK_LIMIT = 40  # as many as Linux follows
 CLOCK_SLACK = 1.0  # seconds by which huggingface_hub lets a file be newer than its record
 SAVED_AGAIN = "the file was written or copied after it was downloaded"
 

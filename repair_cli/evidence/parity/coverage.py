@@ -9,16 +9,14 @@ from pathlib import Path
 from repair_cli.errors import FileError, MismatchError, UnsupportedError, listing
 from repair_cli.evidence.parity.manifest import Scope, is_plain_name
 from repair_cli.evidence.parity.places import require_inside
-from repair_cli.formats.checkpoint import MAIN, Checkpoint
+from repair_cli.formats.checkpoint import MAIN, Checkpoint, models_by_prefix
 from repair_cli.formats.containers import CONTAINERS, named_format, recognise
 from repair_cli.formats.folder import open_folder
 from repair_cli.formats.saved import SavedModel, missing_shards, open_saved
-from repair_cli.formats.signatures import PARITY_MAGIC, Sample
+from repair_cli.formats.signatures import Sample, is_lfs_pointer, is_parity
 from repair_cli.formats.source import PathLike, Source, is_folder, is_index_name, located
 from repair_cli.formats.tree import tree_of
 from repair_cli.formats.unusable import require_not_placeholder
-
-_LFS_POINTER = b"version https://git-lfs"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,15 +77,9 @@ def _of_folder(root: Path, output: Path, stack: ExitStack) -> Coverage:
     if tree.failures:
         raise tree.failures[0]
     left_out = [*tree.links_out, *(path for path in tree.files if not path.exists())]
-    own = os.path.realpath(output)  # an earlier parity file, which the new one replaces
-    files = [
-        path
-        for path in tree.files
-        if path.exists() and not (path.name == output.name and os.path.realpath(path) == own and _is_parity(path))
-    ]
+    files = [path for path in tree.files if path.exists() and not _is_earlier_parity(path, output)]
     folder = open_folder(root, tree, stack)
-    models = {MAIN: folder.main} if folder.main else {}
-    models |= {f"{saved.source.path.relative_to(root).as_posix()}/": saved for saved in folder.others}
+    models = models_by_prefix(root, folder)
     remarks = [str(failure) for failure in folder.failures]
     for saved in models.values():
         _require_all_files(saved)
@@ -109,11 +101,12 @@ def _is_meant_as_a_model(source: Source) -> bool:
     try:
         return recognise(source.path, source.label) in CONTAINERS
     except FileError:
-        return Sample(source.path).head.startswith(_LFS_POINTER)
+        return is_lfs_pointer(Sample(source.path))
 
 
-def _is_parity(path: Path) -> bool:
-    return Sample(path).head.startswith(PARITY_MAGIC)
+def _is_earlier_parity(path: Path, output: Path) -> bool:
+    """Whether it is the parity file that the new one replaces."""
+    return path.name == output.name and os.path.realpath(path) == os.path.realpath(output) and is_parity(Sample(path))
 
 
 def _require_all_files(saved: SavedModel) -> None:

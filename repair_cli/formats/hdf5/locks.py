@@ -8,7 +8,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from repair_cli.errors import FileError
-from repair_cli.formats.hdf5.superblock import find_superblock, find_write_flag
+from repair_cli.formats.hdf5.superblock import find_write_flag
+from repair_cli.formats.signatures import Sample, is_hdf5
 
 if sys.platform != "win32":
     import fcntl
@@ -23,7 +24,7 @@ class WriterGuard:
     """Replacing a file under its writer would lose all that the writer has added, or adds later."""
 
     def __init__(self, paths: Iterable[Path]) -> None:
-        self._stamps = {path: _stamp(path) for path in paths if _is_hdf5(path)}
+        self._stamps = {path: _stamp(path) for path in paths if path.is_file() and is_hdf5(Sample(path))}
 
     @contextmanager
     def keeping_writers_out(self, paths: Iterable[Path]) -> Iterator[None]:
@@ -36,13 +37,6 @@ class WriterGuard:
                 if _stamp(path) != self._stamps[path]:
                     raise FileError(f"{path} was changed by another program during the repair; run the repair again")
             yield
-
-
-def _is_hdf5(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with io.FileIO(path) as file:
-        return find_superblock(file) is not None
 
 
 def _stamp(path: Path) -> tuple[int, int, int]:

@@ -1,4 +1,4 @@
-"""The open-for-write flag, which a writer sets in the superblock and a killed one leaves there."""
+"""The superblock, and its open-for-write flag, which a writer sets and a killed one leaves there."""
 
 import io
 import struct
@@ -20,7 +20,7 @@ class WriteFlag:
 
 
 def find_superblock(file: io.RawIOBase) -> int | None:
-    """It lies at the start, or after a user block whose size is a power of two."""
+    """It lies at the start, or after a user block, such as MATLAB writes, whose size is a power of two."""
     position, size = 0, file.seek(0, io.SEEK_END)
     while position < size:
         file.seek(position)

@@ -10,11 +10,11 @@ from repair_cli.formats.archive.archive import explained
 from repair_cli.formats.npz_file import array_view
 from repair_cli.formats.pytorch.layouts import MAIN, Edit, Layout, LegacyLayout, ZipLayout
 from repair_cli.formats.pytorch.leaves import InlineArray, Leaf, StoredTensor, whole_storage
-from repair_cli.formats.pytorch.names import distinct, named_leaves
+from repair_cli.formats.pytorch.names import named_leaves
 from repair_cli.formats.pytorch.pickles import Blob, BrokenPickle, OverLimit
 from repair_cli.formats.regions import MemoryRegion
 from repair_cli.formats.signatures import Sample, is_legacy_torch
-from repair_cli.formats.tensors import Checksum
+from repair_cli.formats.tensors import Checksum, with_unique_names
 from repair_cli.formats.views import View, ViewFile
 
 
@@ -41,7 +41,7 @@ class TorchFile(ViewFile):
         if not found:
             raise UnsupportedError(f"{label} is a PyTorch file that holds no tensor; give the file with the weights")
         views = {}
-        for name, (pickle, leaf) in distinct(found).items():
+        for name, (pickle, leaf) in with_unique_names(found).items():  # the keys 1 and "1" give one name
             if isinstance(leaf, InlineArray):
                 views[name], self._homes[name] = self._inline_view(pickle, leaf), (pickle, None)
             else:

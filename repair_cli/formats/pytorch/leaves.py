@@ -9,7 +9,8 @@ from repair_cli.core.floats import DType, named_type
 from repair_cli.formats.npz_file import number_type
 from repair_cli.formats.pytorch.pickles import Blob, BrokenPickle, Call, Global, Persistent
 from repair_cli.formats.runs import Placement
-from repair_cli.formats.views import AXES_LIMIT, is_possible, without_idle_strides
+from repair_cli.formats.tensors import AXES_LIMIT
+from repair_cli.formats.views import is_possible, without_idle_strides
 
 COUNT_LIMIT = 1 << 56  # of values in a storage, and so of any offset or stride; their bytes then fit in 63 bits
 KEY_LIMIT = 256  # characters; a storage's key is a number

@@ -1,8 +1,7 @@
 """Every tensor in a pickle, under the keys and attributes that lead to it, joined with dots."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 from repair_cli.formats.pytorch.leaves import Leaf, as_part, function_name, leaf_of
 from repair_cli.formats.pytorch.pickles import OPCODE_LIMIT, Blob, Call, OverLimit, Persistent
@@ -22,7 +21,6 @@ _WRAPPERS = {  # each stands for its first argument
 _COMPRESSED_SPARSE = ("compressed_indices", "plain_indices", "values")
 _MADE_OF_PARTS = ("_rebuild_sparse_tensor", "_rebuild_sparse_csr_tensor", "_rebuild_nested_tensor")
 
-Named = TypeVar("Named")
 _Found = list[tuple[str, Leaf]]  # names are relative, and each part of them begins with a dot
 _Children = Iterable[tuple[str, Any]]
 _NOTHING: _Found = []  # shared by the many containers that hold no tensor
@@ -31,19 +29,6 @@ _NOTHING: _Found = []  # shared by the many containers that hold no tensor
 def named_leaves(root: Any, prefix: str = "") -> _Found:
     found = _Search().within(root, depth=0)
     return [((prefix + name).removeprefix(".") or LONE_NAME, leaf) for name, leaf in found]
-
-
-def distinct(found: Iterable[tuple[str, Named]]) -> dict[str, Named]:
-    """Different keys, such as 1 and "1", can give one name. The later ones become NAME#2, NAME#3, ..."""
-    leaves: dict[str, Named] = {}
-    uses: Counter[str] = Counter()
-    for wanted, leaf in found:
-        name = wanted
-        while name in leaves:
-            uses[wanted] += 1
-            name = f"{wanted}#{uses[wanted] + 1}"
-        leaves[name] = leaf
-    return leaves
 
 
 class _Search:
