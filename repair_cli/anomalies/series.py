@@ -32,7 +32,8 @@ BLOCKS: dict[str, tuple[int, tuple[int, ...]]] = {
     "TQ1_0": (54, (52,)),
     "TQ2_0": (66, (64,)),
 }
-LARGE_IF_SWAPPED, STRAYS = 0.25, 0.05  # shares of scales over 2: at least when misread, and at most from damage
+# Shares of the scales that are over 2: at least when they are misread, and at most from damage.
+LARGE_IF_SWAPPED, LARGE_IF_DAMAGED = 0.25, 0.05
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def in_its_byte_order(store: Store, series: Series) -> Series:
         return series
     bits = next(series.pieces(store)).bits
     as_read, swapped = (np.mean(FLOAT16.magnitudes(b) >= FLOAT16.encode(2)) for b in (bits, bits.byteswap()))
-    is_foreign = as_read > LARGE_IF_SWAPPED and swapped < STRAYS
+    is_foreign = as_read > LARGE_IF_SWAPPED and swapped < LARGE_IF_DAMAGED
     return replace(series, byte_order=np.dtype("u2").newbyteorder().byteorder) if is_foreign else series
 
 

@@ -43,7 +43,7 @@ class Bounds:
 
 
 @dataclass(frozen=True)
-class Kind:
+class StrayGroup:
     """The strays of one kind."""
 
     count: int = 0
@@ -51,13 +51,13 @@ class Kind:
     first_value: float = 0.0
     spread: Spread | None = None  # over the series
 
-    def plus(self, places: Array, start: int, values: Array, size: int) -> "Kind":
+    def plus(self, places: Array, start: int, values: Array, size: int) -> "StrayGroup":
         if not len(places):
             return self
         listed = (start + places[: POSITIONS_LISTED - len(self.places)]).tolist()
         first_value = self.first_value if self.count else float(values[0])
         spread = combined(self.spread, SpreadCounter(part_edges(size)).add(start + places).spread)
-        return Kind(self.count + len(places), (*self.places, *listed), first_value, spread)
+        return StrayGroup(self.count + len(places), (*self.places, *listed), first_value, spread)
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,10 @@ class Strays:
     sample: Array  # the bits of sound values
     garbage: tuple[range, ...] = ()  # each from its first stray to its last
     # Outside the garbage:
-    huge: Kind = Kind()
-    minus_inf: Kind = Kind()
-    plus_inf: Kind = Kind()
-    nan: Kind = Kind()
+    huge: StrayGroup = StrayGroup()
+    minus_inf: StrayGroup = StrayGroup()
+    plus_inf: StrayGroup = StrayGroup()
+    nan: StrayGroup = StrayGroup()
     keeps_minus_inf: bool = False  # the tensor is a mask, so those are not strays
 
     @property
@@ -95,7 +95,7 @@ def find_strays(store: Store, series: Series, only_not_finite: bool = False) -> 
     limit = series.layout.infinity - 1 if only_not_finite else limit_of(series, sample)
     bounds = _with_fills(store, Bounds(series, limit))
     garbage = _garbage(store, bounds)
-    layout, kinds = series.layout, [Kind()] * 4
+    layout, kinds = series.layout, [StrayGroup()] * 4
     for piece in series.pieces(store):
         huge, not_finite = (
             places[~inside(garbage, piece.start + places)]

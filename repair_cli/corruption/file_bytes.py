@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from repair_cli.core.floats import Array
+from repair_cli.corruption.hit_counter import HitCounter
 from repair_cli.corruption.places import BLOCK, flip_masks, merged, share_of, whole_blocks
 from repair_cli.corruption.report import BytesReport
 from repair_cli.corruption.selection import matching_tensors
-from repair_cli.corruption.tally import Tally
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.output import Destination, format_for
@@ -34,21 +34,21 @@ class ByteDamage:
 def damage_files(model: Checkpoint, output: PathLike, damage: ByteDamage) -> BytesReport:
     rng, runs = np.random.default_rng(damage.seed), _exposed(model, damage)
     blocks = _chosen_blocks(runs, damage.fraction, rng) if damage.kind in ("hole", "garbage") else {}
-    tally = Tally(model)
+    hits = HitCounter(model)
     with Staging(model.paths) as staging:
         destination = Destination(staging, model.source, model.paths, _targets(model, output))
         for path in runs:
             with closing(ByteFile(destination.copy(path), writable=True)) as file:
                 if damage.kind == "cut":
                     kept = file.size - share_of(file.size, damage.fraction)
-                    tally.add_removed(path, range(kept, file.size))
+                    hits.add_removed(path, range(kept, file.size))
                     file.truncate(kept)
                     continue
                 for start, old, new in _changes(file, runs[path], blocks.get(path, ()), damage, rng):
                     file.write_at(start, new)
-                    tally.add_changed(path, start + np.flatnonzero(old != new))
+                    hits.add_changed(path, start + np.flatnonzero(old != new))
         destination.commit()
-    return tally.report(damage.seed)
+    return hits.report(damage.seed)
 
 
 def _exposed(model: Checkpoint, damage: ByteDamage) -> dict[Path, list[range]]:

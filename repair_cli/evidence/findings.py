@@ -111,7 +111,7 @@ def by_name(tensors: Iterable[TensorReport]) -> dict[str, TensorReport]:
     return {tensor.name: tensor for tensor in tensors}
 
 
-def placed(tensor: TensorReport, file: str) -> TensorReport:
+def with_file(tensor: TensorReport, file: str) -> TensorReport:
     return tensor if tensor.file else replace(tensor, file=file)
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from repair_cli.errors import FileError, MismatchError
 from repair_cli.evidence.checksums import ChecksumEvidence
 from repair_cli.evidence.design import DesignEvidence
-from repair_cli.evidence.findings import Findings, placed
+from repair_cli.evidence.findings import Findings, with_file
 from repair_cli.evidence.folders import found_by, models_left_out
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.next_step import with_next_step
@@ -122,7 +122,7 @@ def _gather(subject: Subject) -> Findings:
         return findings
     findings = replace(findings, notes=(*findings.notes, *models_left_out(subject)))
     homes = subject.model.homes
-    return replace(findings, tensors={n: placed(findings.of(n), subject.file_name(homes[n])) for n in homes})
+    return replace(findings, tensors={n: with_file(findings.of(n), subject.file_name(homes[n])) for n in homes})
 
 
 def _as_shown_to(kind: EvidenceKind, subject: Subject, findings: Findings) -> Findings | None:

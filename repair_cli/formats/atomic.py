@@ -112,11 +112,11 @@ class Staging:
         for temporary, target in files.items():
             _sync(temporary)
             if target.exists():
-                remarks = [*permissions.inherit(target, temporary), *_twins(target)]
+                remarks = [*permissions.inherit(target, temporary), *_on_hard_links(target)]
                 notes += [f"{self._staged[temporary]} {remark}" for remark in remarks]
         for temporary, name in self._staged.items():
             if temporary not in files:
-                _pour(temporary, name)
+                _copy_to_stream(temporary, name)
         self._rename_together(files)
         for folder in {target.parent for target in files.values()} | {new.parent for new in self._new_folders}:
             with suppress(OSError):  # not every file system can sync a folder
@@ -159,7 +159,7 @@ def _write_error(targets: list[str], error: OSError) -> FileError:
     return FileError(f"could not write {' or '.join(targets)}: {error.strerror or error}; {way_out}")
 
 
-def _twins(target: Path) -> list[str]:
+def _on_hard_links(target: Path) -> list[str]:
     if (others := target.stat().st_nlink - 1) < 1:
         return []
     twins = "a hard-linked twin, which keeps" if others == 1 else f"{others:,} hard-linked twins, which keep"
@@ -185,7 +185,7 @@ def _require_open(name: str, descriptor: int) -> None:
         raise UsageError(f"the output {name} is not open for writing; redirect it, or give a path")
 
 
-def _pour(temporary: Path, name: str) -> None:
+def _copy_to_stream(temporary: Path, name: str) -> None:
     with open(temporary, "rb") as content:
         if name == STREAM:
             shutil.copyfileobj(content, sys.stdout.buffer)

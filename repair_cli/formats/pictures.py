@@ -14,7 +14,7 @@ _METADATA: dict[str, Any] = {"png": {"Software": "model-repair"}, "svg": {"Creat
 _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "model-repair"}
 
 
-def format_of(target: PathLike) -> str:
+def picture_format(target: PathLike) -> str:
     """Also makes sure that a picture can be drawn, before the work that it will show."""
     kind = Path(target).suffix.lower().lstrip(".")
     require(kind in _METADATA, f"--plot {target} should end in .png or .svg")

@@ -13,7 +13,7 @@ from repair_cli.evidence.parity.naming import default_name
 from repair_cli.evidence.request import Request
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import checkpoint_paths
-from repair_cli.formats.pictures import format_of
+from repair_cli.formats.pictures import picture_format
 from repair_cli.formats.source import STREAM, PathLike, descriptor_named, is_index_name
 from repair_cli.options import require
 from repair_cli.presentation.damage_map import DamageMap, damage_map
@@ -29,7 +29,7 @@ _SIGNATURES = [mark.encode() for mark in (f'<testsuites name="{PROGRAM}"', f"Sof
 
 def verify_into_files(request: Request, plot: PathLike | None, junit: PathLike | None) -> Report:
     """Both are written or neither, except that a model which cannot be read is an error in `junit`."""
-    kind = "" if plot is None else format_of(plot)
+    kind = "" if plot is None else picture_format(plot)
     inputs = (request.model, request.design, request.inputs, request.parity, request.reference, request.init)
     targets = {option: target for option, target in (("--plot", plot), ("--junit", junit)) if target is not None}
     for option, target in targets.items():

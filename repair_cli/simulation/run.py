@@ -10,7 +10,7 @@ from repair_cli import options
 from repair_cli.errors import operation
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.data import VALUE_LIMIT
-from repair_cli.formats.pictures import format_of
+from repair_cli.formats.pictures import picture_format
 from repair_cli.formats.source import PathLike
 from repair_cli.options import require, require_choice
 from repair_cli.parallel import Executor, executor_for
@@ -52,7 +52,7 @@ def simulate(
     curves = [(setting, solver) for setting in chosen for solver in dict.fromkeys(solvers or ("highs", "auto"))]
 
     with Staging() as staging:
-        picture = (staging.reserve(plot), format_of(plot)) if plot else None
+        picture = (staging.reserve(plot), picture_format(plot)) if plot else None
         with executor_for(jobs, scheduler, processes=True) as executor:
             grids = (
                 dict.fromkeys(curves, tuple(sorted(set(fractions))))

@@ -8,7 +8,7 @@ Damaged files meet these modules in this order:
       sources     the file that holds each now, with its `line_ends` undone
       alignment   where in that its blocks lie
       presuming   which of them `verify` need not decode
-      mending     the stripes of the `geometry` that damage touches, read as a `stream`, through `reed_solomon`
+      decoding    the stripes of the `geometry` that damage touches, read as a `stream`, through `reed_solomon`
       filling     the sound blocks, copied meanwhile
       assistance  what the other evidence repairs, if that was not enough
     accounting  the `changes` to tensors, signs of `edits`, or the `shortfall`

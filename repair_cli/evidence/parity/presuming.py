@@ -13,9 +13,9 @@ import numpy as np
 from repair_cli.evidence.parity import edits
 from repair_cli.evidence.parity.alignment import Placement
 from repair_cli.evidence.parity.changes import Comparison, overlaps, structure_of
+from repair_cli.evidence.parity.decoding import Copy, stripes_to_decode
 from repair_cli.evidence.parity.geometry import Geometry
 from repair_cli.evidence.parity.manifest import Manifest
-from repair_cli.evidence.parity.mending import Copy, stripes_to_decode
 from repair_cli.formats.tensors import TensorFile
 
 FEWEST_STRIPES = 16  # about 256 MiB; less is decoded in a fraction of a second, which an exact count is worth

@@ -11,9 +11,9 @@ from repair_cli.evidence.parity import presuming
 from repair_cli.evidence.parity.alignment import Placement, Record, unshifted
 from repair_cli.evidence.parity.assistance import Assistance, Assisted, stands
 from repair_cli.evidence.parity.blocks import Scan, scan_files
+from repair_cli.evidence.parity.decoding import Copy, StripeDecoder
 from repair_cli.evidence.parity.file import ParityFile
 from repair_cli.evidence.parity.filling import Flusher
-from repair_cli.evidence.parity.mending import Copy, Mender
 from repair_cli.evidence.parity.places import Places, require_replaceable
 from repair_cli.evidence.parity.sources import Sources, find_sources
 from repair_cli.evidence.subject import Subject
@@ -44,7 +44,7 @@ class Restorer:
     ) -> None:
         """There is no `destination` under `verify`."""
         self._subject, self._parity, self._places, self._destination = subject, parity, places, destination
-        self._mender = Mender(
+        self._decoder = StripeDecoder(
             parity=parity,
             paths=places.paths,
             file_for=cache(self._new_copy),
@@ -91,7 +91,7 @@ class Restorer:
         )
         if may_presume and not (sources.moved or sources.converted) and (copies := self._presumed(sources.placements)):
             return replace(start, sources=sources, found=sources.placements, copies=copies)
-        copies, found = self._mender.restore(sources.placements)
+        copies, found = self._decoder.restore(sources.placements)
         return replace(start, sources=sources, found=found, copies=copies or {})
 
     def _presumed(self, placements: Mapping[int, Placement]) -> dict[int, Copy] | None:
@@ -100,13 +100,13 @@ class Restorer:
             return None
         subject.look_at({}, self._places.models(manifest))
         presumed = presuming.with_presumptions(manifest, placements, subject.model.files if subject.opens else {})
-        copies = self._mender.restore_unshifted(presumed) if presumed else None
+        copies = self._decoder.restore_unshifted(presumed) if presumed else None
         return copies if copies and presuming.is_borne_out(manifest, copies) else None
 
     def _salvaged(self, result: Restoration) -> dict[int, Copy]:
         """A file that stays damaged keeps its size and its order: filled in, a cut or shifted one would seem whole."""
         copies = {}
-        for number, copy in self._mender.salvage(result.found).items():
+        for number, copy in self._decoder.salvage(result.found).items():
             came, found = result.as_came[number], copy.placement
             is_in_order = came.source and came.source.size == came.record.member.size and not found.shifts
             stayed = number not in result.sources.moved and number not in result.sources.converted
@@ -156,7 +156,7 @@ class Restorer:
 
     def _new_copy(self, number: int) -> Path:
         path, destination = self._places.paths[number], self._destination
-        if destination and self._mender.fills and path in destination.targets:
+        if destination and self._decoder.fills and path in destination.targets:
             return _reserved(destination, path)
         return self._subject.scratch_file()
 

@@ -8,7 +8,7 @@ import numpy as np
 from repair_cli.anomalies.holes import ZeroRuns, find_holes
 from repair_cli.anomalies.screen import screen
 from repair_cli.anomalies.series import in_its_byte_order, series_of
-from repair_cli.anomalies.strays import Kind, Strays, find_strays
+from repair_cli.anomalies.strays import StrayGroup, Strays, find_strays
 from repair_cli.core.floats import is_extension
 from repair_cli.evidence.damaged_values import DamagedValues
 from repair_cli.evidence.values.conventions import is_bound, is_mask, is_matrix, why_zero
@@ -64,10 +64,10 @@ def _without_meant_inf(model: Store, strays: Strays) -> tuple[Strays, str]:
     if series.is_scales:
         return strays, ""
     if minus_inf + strays.plus_inf.count == series.size and is_bound(model, series.tensor.name):
-        return replace(strays, minus_inf=Kind(), plus_inf=Kind()), BOUND
+        return replace(strays, minus_inf=StrayGroup(), plus_inf=StrayGroup()), BOUND
     others = strays.count - minus_inf
     if minus_inf > others and is_mask(model, series.tensor.name, others):
-        return replace(strays, minus_inf=Kind(), keeps_minus_inf=True), MASK
+        return replace(strays, minus_inf=StrayGroup(), keeps_minus_inf=True), MASK
     return strays, ""
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 from repair_cli.anomalies.series import position_in
-from repair_cli.anomalies.strays import Kind, Strays
+from repair_cli.anomalies.strays import StrayGroup, Strays
 from repair_cli.core.spread import SpreadCounter, part_edges
 from repair_cli.evidence.values.scan import Scan
 from repair_cli.report import POSITIONS_LISTED, Spread, Status, TensorReport, combined, place
@@ -103,7 +103,7 @@ def _flat_indices(strays: Strays) -> Iterator[int]:
     return map(strays.series.flat_index, places)
 
 
-def _places(*kinds: Kind) -> Iterator[int]:
+def _places(*kinds: StrayGroup) -> Iterator[int]:
     return chain(*(kind.places for kind in kinds))
 
 

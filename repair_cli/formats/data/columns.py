@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 _LABEL_NAMES = frozenset(["y", "label", "labels", "target", "class", "response"])
 # pandas, readr and R call a column without a name "Unnamed: 0", "...1" and "X".
-_INDEX_NAME = re.compile(
+_ROW_ID_NAME = re.compile(
     r"(?i:|#|unnamed: \d+(\.\d+)?|\.\.\.\d+|level_0|index|idx|no\.?|nr\.?|(row|sample)[ _.]?(names?|id|number)?"
     r"|(.*[ _.])?id)"
 )
@@ -21,8 +21,8 @@ def is_label_name(name: str) -> bool:
     return name.lower() in _LABEL_NAMES
 
 
-def is_index_name(name: str) -> bool:
-    return bool(_INDEX_NAME.fullmatch(name))
+def is_row_id_name(name: str) -> bool:
+    return bool(_ROW_ID_NAME.fullmatch(name))
 
 
 def position_of(key: str, count: int) -> int | None:

@@ -7,7 +7,7 @@ import numpy as np
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError
 from repair_cli.formats.data.cells import Notation, is_integer, is_missing, is_text
-from repair_cli.formats.data.columns import clean, is_index_name, is_label_name
+from repair_cli.formats.data.columns import clean, is_label_name, is_row_id_name
 from repair_cli.formats.data.dataset import DataOptions
 from repair_cli.formats.data.records import Record
 
@@ -74,7 +74,7 @@ def _heads_its_column(word: str, column: int, rows: Sequence[Sequence[str]], opt
     """A column's usual name, above text. But y and no are classes too, and then they come again."""
     if any(clean(row[column]) == word for row in rows):
         return False
-    if column == 0 and is_index_name(word):
+    if column == 0 and is_row_id_name(word):
         return True
     return not options.transpose and (word in (options.y_key, *options.drop) or is_label_name(word))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from repair_cli.errors import FileError, UsageError
 from repair_cli.formats.data.cells import is_integer, is_text, shown
-from repair_cli.formats.data.columns import is_index_name, is_label_name, named, position_of
+from repair_cli.formats.data.columns import is_label_name, is_row_id_name, named, position_of
 from repair_cli.formats.data.dataset import DataOptions
 from repair_cli.formats.data.grid import Grid
 from repair_cli.formats.data.header import SHORT_RUN, counts_up
@@ -124,7 +124,7 @@ def _labels(grid: Grid, features: Axis, dropped: set[int], options: DataOptions)
             raise FileError(f"{names} in {label} may each be the labels; name one with --y-key")
         return kept[0]
     last = features.count - 1
-    if options.transpose or last == 0 or last in dropped or (features.names and is_index_name(features.names[last])):
+    if options.transpose or last == 0 or last in dropped or (features.names and is_row_id_name(features.names[last])):
         return None
     return last if all(is_text(row.cells[-1]) for row in grid.head) else None
 
@@ -134,7 +134,7 @@ def _more_row_names(grid: Grid) -> set[int]:
     return {
         column
         for column, name in enumerate(grid.names)
-        if column and is_index_name(name) and _identify_rows([row.cells[column] for row in grid.head], name)
+        if column and is_row_id_name(name) and _identify_rows([row.cells[column] for row in grid.head], name)
     }
 
 

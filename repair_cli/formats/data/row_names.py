@@ -8,7 +8,7 @@ import numpy as np
 
 from repair_cli.errors import FileError
 from repair_cli.formats.data.cells import is_integer, is_number, is_text
-from repair_cli.formats.data.columns import is_index_name, is_label_name
+from repair_cli.formats.data.columns import is_label_name, is_row_id_name
 from repair_cli.formats.data.grid import Grid
 from repair_cli.formats.data.header import MOST, SHORT_RUN, SURE_RUN, counts_up, stands_apart
 
@@ -31,7 +31,7 @@ def _verdict(grid: Grid, cells: Sequence[str]) -> bool | None:
         return False
     name = grid.names[0] if grid.header else None
     words = sum(map(is_text, cells))
-    if name is not None and (is_index_name(name) or name.lower() in _FEATURE_KINDS):
+    if name is not None and (is_row_id_name(name) or name.lower() in _FEATURE_KINDS):
         integers = all(map(is_integer, cells))
         empty_corner = not name and grid.header is not None and len(grid.header.cells) == grid.width
         return True if words or (integers and (empty_corner or len(set(cells)) == len(cells))) else None

@@ -9,13 +9,13 @@ from repair_cli.formats.hdf5 import watchdog
 from repair_cli.formats.hdf5.catalogue import texts
 from repair_cli.formats.hdf5.datasets import writing
 from repair_cli.formats.hdf5.messages import Catalogue, Entry, Refusal
-from repair_cli.formats.hdf5.window import Location
+from repair_cli.formats.hdf5.window import FileReference
 
 _REJECTIONS = (ValueError, TypeError, OSError, RuntimeError, KeyError)  # h5py raises them all
 
 
-def create(location: Location, contents: Catalogue, metadata: Mapping[str, str]) -> None:
-    with writing(location, "w") as file:
+def create(reference: FileReference, contents: Catalogue, metadata: Mapping[str, str]) -> None:
+    with writing(reference, "w") as file:
         for key, text in metadata.items():
             watchdog.allow(len(text))
             if not _add_text(file, key, text):

@@ -11,7 +11,7 @@ from h5py.h5d import DatasetID
 from repair_cli.core.floats import Array, differs
 from repair_cli.formats.hdf5 import watchdog
 from repair_cli.formats.hdf5.messages import Entry, LibraryError, Patch, Refusal
-from repair_cli.formats.hdf5.window import Location, Window
+from repair_cli.formats.hdf5.window import FileReference, Window
 from repair_cli.formats.tensors import Index
 
 # We read in small pieces, and a chunk that is not cached is decompressed again for each piece that it meets.
@@ -28,8 +28,8 @@ _FOREIGN_FLOATS = {
 
 
 class Reader:
-    def __init__(self, location: Location) -> None:
-        self._window = Window(location)
+    def __init__(self, reference: FileReference) -> None:
+        self._window = Window(reference)
         self._datasets: dict[bytes, DatasetID] = {}  # the latest last
         self.size = self._window.size
         try:
@@ -113,8 +113,8 @@ def read_part(dataset: DatasetID, entry: Entry, index: Index) -> Array:
 
 
 @contextmanager
-def writing(location: Location, mode: str) -> Iterator[h5py.File]:
-    with Window(location, writable=True) as window:
+def writing(reference: FileReference, mode: str) -> Iterator[h5py.File]:
+    with Window(reference, writable=True) as window:
         try:
             with h5py.File(window, mode) as file:
                 yield file
@@ -122,9 +122,9 @@ def writing(location: Location, mode: str) -> Iterator[h5py.File]:
             window.check()  # a full disk is the cause of whatever else went wrong
 
 
-def write(location: Location, entry: Entry, patches: list[Patch]) -> None:
+def write(reference: FileReference, entry: Entry, patches: list[Patch]) -> None:
     """Every patch is read back, so the file holds exactly these values or the write fails."""
-    with writing(location, "r+") as file:
+    with writing(reference, "r+") as file:
         for patch in patches:
             if not (_write_chunk if entry.chunks else _write_part)(file, entry, patch):
                 raise Refusal(

@@ -21,10 +21,9 @@ from repair_cli.formats.hdf5.child import CHILD
 from repair_cli.formats.hdf5.locks import has_writer
 from repair_cli.formats.hdf5.messages import Catalogue, Entry, ExternalData, LibraryCrash, LibraryError, Patch, Refusal
 from repair_cli.formats.hdf5.superblock import WriteFlag, find_write_flag
-from repair_cli.formats.hdf5.window import Location, Window
+from repair_cli.formats.hdf5.window import FileReference, Window
 from repair_cli.formats.runs import Placement
-from repair_cli.formats.tensors import Index, Tensor, TensorFile, byte_order, lost
-from repair_cli.formats.tensors import Location as ValueLocation
+from repair_cli.formats.tensors import Index, Location, Tensor, TensorFile, byte_order, lost
 
 PENDING_BYTES = 1 << 27  # of changed chunks that wait, so that one written in many pieces is compressed once
 CRASH_LIMIT = 8  # chunks of a file that may crash or hang the library and count as erasures; each takes seconds
@@ -46,11 +45,11 @@ class Hdf5File(TensorFile):
         self._pending: dict[Entry, dict[Corner, Patch]] = defaultdict(dict)
         self._pending_bytes = self._crashes = 0
         self._written = False
-        self._window = Window(Location(os.fspath(path), within), writable)
+        self._window = Window(FileReference(os.fspath(path), within), writable)
         try:
             flag = self._settle_write_flag(path, writable)
             descriptor = self._window.fileno()
-            self._location = Location(_shared_path(path, descriptor), within, flag, os.fstat(descriptor).st_ino)
+            self._reference = FileReference(_shared_path(path, descriptor), within, flag, os.fstat(descriptor).st_ino)
             with self._explained():
                 self._catalogue: Catalogue = self._ask("catalogue")
         except BaseException:
@@ -77,7 +76,7 @@ class Hdf5File(TensorFile):
             else:
                 entries[tensor.name] = Entry(b"", tensor.shape, tensor.dtype)
         try:
-            CHILD.call("create", Location(os.path.realpath(path)), Catalogue(entries, aliases, []), dict(metadata))
+            CHILD.call("create", FileReference(os.path.realpath(path)), Catalogue(entries, aliases, []), dict(metadata))
         except Refusal as refusal:
             raise FileError(str(refusal)) from refusal
         except LibraryError as error:
@@ -121,7 +120,7 @@ class Hdf5File(TensorFile):
         return f"{count} of its HDF5 chunks cannot be read" if count else None
 
     def extents(self, name: str) -> list[range]:
-        entry, within = self._entries[name], self._location.within
+        entry, within = self._entries[name], self._reference.within
         if self.tensors[name].alias_of:
             return []  # they are counted under the first name
         with self._explained():
@@ -130,12 +129,12 @@ class Hdf5File(TensorFile):
         start = within.start if within else 0
         return [range(start + run.start, start + run.stop) for run in parts]
 
-    def location(self, name: str) -> ValueLocation | None:
-        entry, within = self._entries[name], self._location.within
+    def location(self, name: str) -> Location | None:
+        entry, within = self._entries[name], self._reference.within
         if entry.offset is None or entry.stored.names:
             return None
         start = entry.offset + (within.start if within else 0)
-        return ValueLocation(start, _placement(entry).strides, byte_order(not entry.stored.isnative))
+        return Location(start, _placement(entry).strides, byte_order(not entry.stored.isnative))
 
     def checks_on_reading(self, name: str) -> bool:
         with self._explained():
@@ -176,10 +175,10 @@ class Hdf5File(TensorFile):
         return flag
 
     def _ask(self, operation: str, *arguments: object) -> Any:
-        return CHILD.call(operation, self._handle, self._location, *arguments)
+        return CHILD.call(operation, self._handle, self._reference, *arguments)
 
     def _store(self, entry: Entry, patches: list[Patch]) -> None:
-        CHILD.call("write", self._handle, self._location, entry, patches, repeatable=False)
+        CHILD.call("write", self._handle, self._reference, entry, patches, repeatable=False)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

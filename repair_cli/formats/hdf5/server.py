@@ -10,7 +10,7 @@ from typing import Any
 
 from repair_cli.formats.hdf5 import catalogue, creation, datasets, watchdog
 from repair_cli.formats.hdf5.messages import Entry, LibraryError, Patch, Refusal
-from repair_cli.formats.hdf5.window import Location
+from repair_cli.formats.hdf5.window import FileReference
 
 _readers: dict[int, datasets.Reader] = {}
 
@@ -18,17 +18,17 @@ _readers: dict[int, datasets.Reader] = {}
 def _reading(operation: Callable[..., object]) -> Callable[..., object]:
     """A file is opened when first asked about, and stays open under the caller's handle."""
 
-    def run(handle: int, location: Location, *arguments: object) -> object:
+    def run(handle: int, reference: FileReference, *arguments: object) -> object:
         if handle not in _readers:
-            _readers[handle] = datasets.Reader(location)
+            _readers[handle] = datasets.Reader(reference)
         return operation(_readers[handle], *arguments)
 
     return run
 
 
-def _write(handle: int, location: Location, entry: Entry, patches: list[Patch]) -> None:
+def _write(handle: int, reference: FileReference, entry: Entry, patches: list[Patch]) -> None:
     _close(handle)  # what it has cached is about to go stale
-    datasets.write(location, entry, patches)
+    datasets.write(reference, entry, patches)
 
 
 def _close(handle: int) -> None:

@@ -10,7 +10,9 @@ from repair_cli.formats.hdf5.superblock import WriteFlag
 
 
 @dataclass(frozen=True)
-class Location:
+class FileReference:
+    """All that either process needs to open the file."""
+
     path: str
     within: range | None = None  # the bytes that are the HDF5 file, if not all; such a file cannot grow
     flag: WriteFlag | None = None  # is read as cleared
@@ -23,15 +25,15 @@ class Window(io.RawIOBase):
     A failed write is held back until `check`, since the HDF5 library crashes after one.
     """
 
-    def __init__(self, location: Location, writable: bool = False) -> None:
-        self._within, self._flag = location.within, location.flag
-        self._start = location.within.start if location.within else 0
+    def __init__(self, reference: FileReference, writable: bool = False) -> None:
+        self._within, self._flag = reference.within, reference.flag
+        self._start = reference.within.start if reference.within else 0
         self._position = 0
         self._failure: OSError | None = None
-        self._file = io.FileIO(location.path, "r+" if writable else "r")
-        if location.inode not in (None, os.fstat(self.fileno()).st_ino):
+        self._file = io.FileIO(reference.path, "r+" if writable else "r")
+        if reference.inode not in (None, os.fstat(self.fileno()).st_ino):
             self._file.close()
-            raise OSError(errno.ESTALE, "it was replaced while it was being read", location.path)
+            raise OSError(errno.ESTALE, "it was replaced while it was being read", reference.path)
 
     @property
     def size(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from repair_cli.errors import FileError, MismatchError
-from repair_cli.evidence.findings import Findings, by_name, placed
+from repair_cli.evidence.findings import Findings, by_name, with_file
 from repair_cli.evidence.parity.changes import Comparison, remarks_on
 from repair_cli.evidence.parity.edits import edited_tensors, undoing
 from repair_cli.evidence.parity.frames import Frames, unreadable
@@ -61,7 +61,7 @@ def _compared(subject: Subject, protected: Protected, restored: list[Path]) -> F
     for member, before, after in zip(protected.header.members, protected.paths, restored, strict=True):
         label = member.name or subject.source.label
         reports, remarks = _changes(Comparison(before, after, [range(member.size)] if before != after else []), label)
-        tensors |= by_name(placed(report, subject.file_name(before)) for report in reports)
+        tensors |= by_name(with_file(report, subject.file_name(before)) for report in reports)
         notes += remarks
         edited += edited_tensors(before, after, label)
     identical = restored == protected.paths

@@ -57,7 +57,7 @@ class Copy:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mender:
+class StripeDecoder:
     parity: ParityFile
     paths: Sequence[Path]  # of all members
     file_for: Callable[[int], Path]  # where a member's copy goes; the same file each time

@@ -11,7 +11,7 @@ from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Change
 
 
-class Tally:
+class HitCounter:
     """In compressed or quantised data it counts stored units, each of which may spoil many values."""
 
     def __init__(self, model: Checkpoint) -> None:
