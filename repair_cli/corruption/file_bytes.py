@@ -15,7 +15,8 @@ from repair_cli.corruption.report import BytesReport
 from repair_cli.corruption.selection import matching_tensors
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import Checkpoint
-from repair_cli.formats.output import Destination, format_for
+from repair_cli.formats.destination import Destination
+from repair_cli.formats.output import format_for
 from repair_cli.formats.runs import ByteFile
 from repair_cli.formats.source import PathLike
 from repair_cli.formats.targets import Targets, beside, in_folder, names_one_file

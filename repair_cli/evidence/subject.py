@@ -13,7 +13,8 @@ from repair_cli.errors import FileError, MismatchError
 from repair_cli.evidence.request import Request
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import MAIN, Checkpoint, checkpoint_at, folder_at, main_at
-from repair_cli.formats.output import Destination, Draft
+from repair_cli.formats.destination import Destination
+from repair_cli.formats.output import Draft
 from repair_cli.formats.saved import open_saved
 from repair_cli.formats.scratch import scratch_folder
 from repair_cli.formats.source import STREAM, Source, is_folder, located

@@ -1,8 +1,7 @@
 """Writing models: a new one from arrays, or a draft of an existing one that changes only what is written to it."""
 
-import shutil
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from repair_cli.core.floats import Array
@@ -10,9 +9,9 @@ from repair_cli.errors import FileError, UsageError, listing
 from repair_cli.formats.atomic import Staging
 from repair_cli.formats.checkpoint import MAIN, Checkpoint
 from repair_cli.formats.containers import CONTAINERS, named_format, open_file
-from repair_cli.formats.hdf5.locks import WriterGuard
+from repair_cli.formats.destination import Destination
 from repair_cli.formats.runs import ByteFile
-from repair_cli.formats.source import PathLike, Source
+from repair_cli.formats.source import PathLike
 from repair_cli.formats.targets import Targets, beside, in_folder, names_one_file
 from repair_cli.formats.tensors import MISSING_LIMIT, Index, Store, TensorFile, WritableStore
 from repair_cli.formats.views import UNKNOWN_REST
@@ -39,48 +38,6 @@ def format_for(target: PathLike, like: Checkpoint | None = None) -> str:
 
 def save(staging: Staging, target: PathLike, arrays: Mapping[str, Array], metadata: Mapping[str, str]) -> None:
     CONTAINERS[format_for(target)].file_class.save(staging.reserve(target), arrays, metadata)
-
-
-class Destination:
-    """The staged copies of a model's files. Without `targets`, those of `paths` that change go back in place."""
-
-    def __init__(self, staging: Staging, source: Source, paths: Sequence[Path], targets: Targets | None) -> None:
-        self.staging, self.in_place = staging, targets is None
-        self.copies: dict[Path, Path] = {}
-        self.targets: Targets = targets or {path: path for path in paths}
-        self._guard = WriterGuard(paths if self.in_place else ())
-        if targets is None:
-            if source.piped:
-                raise UsageError("--in-place needs a file, not a pipe; use -o")
-            return
-        staging.add_inputs(targets)
-        if len(targets) > 1 or source.folder:
-            for path in targets.values():
-                staging.folder(Path(path).parent)
-        for path in targets.values():
-            staging.check(path)
-
-    @property
-    def changed(self) -> bool:
-        return bool(self.copies)
-
-    def copy(self, path: Path) -> Path:
-        """The staged copy of one of the model's files."""
-        if path not in self.copies:
-            self.copies[path] = self.staging.reserve(self.targets[path])
-            if path.exists():
-                with self._guard.keeping_writers_out([path]):
-                    shutil.copyfile(path, self.copies[path])
-        return self.copies[path]
-
-    def commit(self) -> None:
-        if not self.in_place:
-            for path in self.targets:
-                self.copy(path)
-        with ExitStack() as locks:
-            locks.enter_context(self._guard.keeping_writers_out(self.copies))
-            self.staging.close_if_in_the_way([locks.close])
-            self.staging.commit()
 
 
 def _targets(model: Checkpoint, target: PathLike) -> tuple[Targets, str | None]:

@@ -1,7 +1,6 @@
 """Run an experiment."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 
 import numpy as np
@@ -13,14 +12,12 @@ from repair_cli.formats.data import VALUE_LIMIT
 from repair_cli.formats.pictures import picture_format
 from repair_cli.formats.source import PathLike
 from repair_cli.options import require, require_choice
-from repair_cli.parallel import Executor, executor_for
+from repair_cli.parallel import executor_for
 from repair_cli.report import Progress, silent
 from repair_cli.simulation import plots
 from repair_cli.simulation.experiments import DEFAULT_TRIALS, Result, Setting, Trial, settings
+from repair_cli.simulation.fractions import Grids, choose_fractions
 from repair_cli.simulation.results import Curve, Point, Simulation, half_way, shifted
-
-Grids = Mapping[tuple[Setting, str], Sequence[float]]  # the fractions to try with each solver
-PILOTS = 2
 
 
 @operation
@@ -57,7 +54,7 @@ def simulate(
             grids = (
                 dict.fromkeys(curves, tuple(sorted(set(fractions))))
                 if fractions
-                else _grids(curves, seed, executor, progress)
+                else choose_fractions(curves, seed, executor, progress)
             )
             results: dict[tuple[Setting, str, float], list[Result]] = {}
             tasks = [(setting, number) for number in range(trials) for setting in chosen]
@@ -77,31 +74,6 @@ def simulate(
             plots.draw(simulation, *picture)
             staging.commit()
     return simulation
-
-
-def _grids(curves: Sequence[tuple[Setting, str]], seed: int, executor: Executor, progress: Progress) -> Grids:
-    # A joint network has errors to show, and no threshold. Past the limit of its first layer they are the damage.
-    grids = {curve: curve[0].limit * np.arange(1, 6) / 10 for curve in curves if curve[0].joint}
-    tasks = [(*curve, 2**31 + number) for curve in curves if curve not in grids for number in range(PILOTS)]
-    found: dict[tuple[Setting, str], list[float]] = {}
-    with closing(executor.map(_pilot, seed, tasks)) as thresholds:
-        for done, ((setting, solver, _), threshold) in enumerate(zip(tasks, thresholds, strict=True), 1):
-            found.setdefault((setting, solver), []).append(threshold)
-            progress("pilot trials", done, len(tasks))
-    for (setting, solver), guesses in found.items():
-        centre = float(np.mean(guesses))
-        step = max(1.1 * math.sqrt(centre * (1 - centre) / setting.features), 0.004)
-        grids[setting, solver] = np.clip(centre + step * np.arange(-4, 5), 0, 1)
-    return {curve: np.unique(grid.round(3)).tolist() for curve, grid in grids.items()}
-
-
-def _pilot(seed: int, task: tuple[Setting, str, int]) -> float:
-    setting, solver, number = task
-    trial, low, high = Trial(setting, seed, number), 0.0, setting.limit
-    while high - low > 0.5 / math.sqrt(setting.features) * math.sqrt(1.05 - high):
-        middle = (low + high) / 2
-        low, high = (middle, high) if trial.attempt(middle, solver).exact else (low, middle)
-    return (low + high) / 2
 
 
 def _trial(shared: tuple[int, Grids], task: tuple[Setting, int]) -> dict[tuple[Setting, str, float], Result]:

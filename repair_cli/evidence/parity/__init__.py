@@ -6,7 +6,7 @@ Damaged files meet these modules in this order:
     places      where the files are, and where they go
     restoring   which of them differ, and then for those:
       sources     the file that holds each now, with its `line_ends` undone
-      alignment   where in that its blocks lie
+      alignment   where in that its blocks lie, which is its `placement`
       presuming   which of them `verify` need not decode
       decoding    the stripes of the `geometry` that damage touches, read as a `stream`, through `reed_solomon`
       filling     the sound blocks, copied meanwhile
@@ -32,7 +32,7 @@ from repair_cli.evidence.parity.restoring import Restoration, Restorer
 from repair_cli.evidence.parity.version1 import examine_version_1
 from repair_cli.evidence.subject import Subject
 from repair_cli.formats.checkpoint import checkpoint_paths
-from repair_cli.formats.output import Destination
+from repair_cli.formats.destination import Destination
 from repair_cli.formats.source import located
 from repair_cli.report import Evidence
 

@@ -13,6 +13,7 @@ from repair_cli.evidence.parity.file import ParityFile
 from repair_cli.evidence.parity.line_ends import Conversion, lost_carriage_returns
 from repair_cli.evidence.parity.places import Places
 from repair_cli.evidence.parity.restoring import Restoration
+from repair_cli.evidence.parity.text import is_text
 from repair_cli.evidence.subject import Subject
 from repair_cli.formats.containers import named_format
 from repair_cli.formats.folder import other_weights
@@ -99,7 +100,7 @@ class Accountant:
         comparison = self._comparison(number, copy.path)
         copy.fill(comparison.within)
         if file is None:  # other bytes have nothing to tell that is worth a copy
-            return edits.is_text(self.places.paths[number]) or self._may_hold_tensors(number)
+            return is_text(self.places.paths[number]) or self._may_hold_tensors(number)
         return comparison.count(structure_of(file, size)) > 0
 
     def _may_hold_tensors(self, number: int) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from repair_cli.evidence.findings import Findings
-from repair_cli.evidence.parity.alignment import Placement
+from repair_cli.evidence.parity.placement import Placement
 from repair_cli.evidence.subject import Subject
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Evidence, Status, TensorReport

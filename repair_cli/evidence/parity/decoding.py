@@ -11,11 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from repair_cli.core.floats import Array
-from repair_cli.evidence.parity.alignment import Placement, aligned
+from repair_cli.evidence.parity.alignment import aligned
 from repair_cli.evidence.parity.blocks import HASH, digest_of, scan_runs
 from repair_cli.evidence.parity.file import ParityFile
 from repair_cli.evidence.parity.filling import Filler, Flusher, Part
 from repair_cli.evidence.parity.manifest import Manifest
+from repair_cli.evidence.parity.placement import Placement
 from repair_cli.evidence.parity.reed_solomon import ReedSolomon
 from repair_cli.evidence.parity.stream import Piece, Stream
 from repair_cli.parallel import Executor

@@ -4,9 +4,6 @@ Damage knows nothing of tensors: it leaves zeros, bytes that are no plausible we
 starts and ends anywhere. Training changes whole tensors or rows, and leaves values of the usual size.
 """
 
-import codecs
-import json
-import re
 from collections.abc import Iterable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -18,6 +15,7 @@ import numpy as np
 from repair_cli.core.floats import Array, differs, is_extension, widen
 from repair_cli.errors import FileError, MismatchError, listing
 from repair_cli.evidence.parity.changes import Change
+from repair_cli.evidence.parity.text import TextForm, text_form
 from repair_cli.evidence.subject import Subject
 from repair_cli.formats.containers import open_file
 from repair_cli.formats.tensors import MemoryStore, Store, TensorFile
@@ -28,8 +26,6 @@ LARGEST_FROM_ZERO = 100  # for a tensor that started at zero and so has no scale
 NUDGED_SHARE = 0.1  # light tuning moves at least this many values, which is far more than bit rot does
 NUDGE_SIZE = 0.5  # of the tensor's rms; unrelated values of the same size differ by 1.4 times it
 FEWEST_VALUES = 8  # below this, a few flipped bits could fill a row or imitate a pattern
-LONGEST_TEXT = 1 << 22  # bytes of a file that are read to tell whether it is text
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
 
 
 class Sign(Enum):
@@ -153,27 +149,7 @@ def was_saved_again(present: Path, protected: Path, label: str) -> Sign:
             is_resealed = [checksum.crc for checksum in new.checksums()] != [c.crc for c in old.checksums()]
             return Sign.FAINT if is_resealed or new.metadata != old.metadata else Sign.NONE
         return Sign.NONE
-    return Sign.FAINT if 0 < _text_form(protected) <= _text_form(present) else Sign.NONE
-
-
-def is_text(path: Path) -> bool:
-    return _text_form(path) > 0
-
-
-def _text_form(path: Path) -> int:
-    """2 for JSON, 1 for other text, and 0 for anything else."""
-    with open(path, "rb") as file:
-        content = file.read(LONGEST_TEXT)
-    try:
-        text = codecs.getincrementaldecoder("utf-8-sig")().decode(content)
-    except UnicodeDecodeError:
-        return 0
-    if not text or _CONTROL.search(text):
-        return 0
-    with suppress(ValueError, RecursionError):
-        json.loads(text)
-        return 2
-    return 1
+    return Sign.FAINT if TextForm.BINARY < text_form(protected) <= text_form(present) else Sign.NONE
 
 
 def undoing(subject: Subject, what: Iterable[str], sign: Sign = Sign.CLEAR) -> str:

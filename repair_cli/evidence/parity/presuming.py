@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from repair_cli.evidence.parity import edits
-from repair_cli.evidence.parity.alignment import Placement
 from repair_cli.evidence.parity.changes import Comparison, overlaps, structure_of
 from repair_cli.evidence.parity.decoding import Copy, stripes_to_decode
 from repair_cli.evidence.parity.geometry import Geometry
 from repair_cli.evidence.parity.manifest import Manifest
+from repair_cli.evidence.parity.placement import Placement
+from repair_cli.evidence.parity.text import is_text
 from repair_cli.formats.tensors import TensorFile
 
 FEWEST_STRIPES = 16  # about 256 MiB; less is decoded in a fraction of a second, which an exact count is worth
@@ -64,7 +64,7 @@ def _insides(manifest: Manifest, placement: Placement, files: Mapping[Path, Tens
         if any(any(overlaps(gap, damage)) for gap in structure_of(file, size)):
             return ()  # what the file says of its tensors cannot be trusted
         extents = [extent for name in file.tensors for extent in file.extents(name)]
-    elif manifest.models or edits.is_text(source.path):
+    elif manifest.models or is_text(source.path):
         return ()  # it may be a model that no longer opens, or an edited text
     else:
         extents = []

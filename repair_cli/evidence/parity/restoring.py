@@ -8,16 +8,16 @@ from pathlib import Path
 
 from repair_cli.errors import FileError
 from repair_cli.evidence.parity import presuming
-from repair_cli.evidence.parity.alignment import Placement, Record, unshifted
 from repair_cli.evidence.parity.assistance import Assistance, Assisted, stands
 from repair_cli.evidence.parity.blocks import Scan, scan_files
 from repair_cli.evidence.parity.decoding import Copy, StripeDecoder
 from repair_cli.evidence.parity.file import ParityFile
 from repair_cli.evidence.parity.filling import Flusher
+from repair_cli.evidence.parity.placement import Placement, Record, unshifted
 from repair_cli.evidence.parity.places import Places, require_replaceable
 from repair_cli.evidence.parity.sources import Sources, find_sources
 from repair_cli.evidence.subject import Subject
-from repair_cli.formats.output import Destination
+from repair_cli.formats.destination import Destination
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from repair_cli.errors import MismatchError
-from repair_cli.evidence.parity.alignment import Placement
 from repair_cli.evidence.parity.blocks import ANCHOR
 from repair_cli.evidence.parity.changes import overlaps
 from repair_cli.evidence.parity.decoding import damage_in
 from repair_cli.evidence.parity.file import ParityFile
 from repair_cli.evidence.parity.geometry import overhead_for
+from repair_cli.evidence.parity.placement import Placement
 from repair_cli.evidence.parity.places import Places
 from repair_cli.evidence.parity.restoring import Restoration
 from repair_cli.formats.tensors import TensorFile

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
 
-from repair_cli.evidence.parity.alignment import Placement, Record, unshifted, votes
+from repair_cli.evidence.parity.alignment import votes
 from repair_cli.evidence.parity.blocks import ANCHOR, Scan, scan_files
 from repair_cli.evidence.parity.line_ends import Conversion, conversion_of, undo
+from repair_cli.evidence.parity.placement import Placement, Record, unshifted
 from repair_cli.evidence.parity.stream import whole
 from repair_cli.parallel import Executor
 

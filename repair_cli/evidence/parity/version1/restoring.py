@@ -14,7 +14,7 @@ from repair_cli.evidence.parity.reed_solomon import ReedSolomon
 from repair_cli.evidence.parity.version1.file import Header
 from repair_cli.evidence.parity.version1.grid import Grid, sha256
 from repair_cli.formats.checkpoint import checkpoint_at
-from repair_cli.formats.output import Destination
+from repair_cli.formats.destination import Destination
 from repair_cli.formats.source import Source
 from repair_cli.formats.unusable import require_not_placeholder
 from repair_cli.parallel import Executor
