@@ -14,6 +14,7 @@ LEAST_ODDS = 4.0  # as a power of two: how much commoner the restored exponent m
 BULK_GAP = 2  # empty octaves that end the bulk of a tensor's magnitudes
 # How fast counts fall away from the bulk, in powers of two an octave. Any smooth density halves towards zero.
 FALL_BELOW, FALL_ABOVE = 1.0, 3.0
+OWN_DISCOUNT = 0.75  # taken off each count, so that a lone value hardly speaks for itself
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def _log_expected(counts: Array) -> Array:
     groups = np.split(held, np.flatnonzero(np.diff(held) > BULK_GAP) + 1)
     if len(held):
         bulk = max(groups, key=lambda group: counts[group].sum())
-        heights = np.log2(counts[bulk] - 0.75)  # so that a lone value hardly speaks for itself
+        heights = np.log2(counts[bulk] - OWN_DISCOUNT)
     else:
         bulk, heights = np.array([len(counts) // 2 - 1]), np.zeros(1)  # with nothing to go by, values are about 1
     distance = exponents[:, None] - bulk

@@ -15,6 +15,7 @@ from repair_cli.evidence.design.from_training import design_of
 from repair_cli.evidence.design.initial import redraw
 from repair_cli.evidence.design.loop import repair_model
 from repair_cli.formats.tensors import MemoryStore
+from repair_cli.simulation.results import PAPER_RATIO
 from repair_cli.training.fit import fit
 from repair_cli.training.objective import Objective
 from repair_cli.training.recipe import Recipe
@@ -22,7 +23,7 @@ from repair_cli.training.recipe import Recipe
 EXACT = 1e-6  # the paper's bound on the largest error of an exact repair
 _MEANS = (0, 1 / 3, 2 / 3, 1, 4 / 3, 5 / 3, 2, 3)  # times 1 / sqrt(n)
 _INPUT_SHARES = {"p": 1, "2p/3": 2 / 3, "p/2": 1 / 2}
-# The paper takes p/n = 200/j^2 from j = 1. These j and trials take about a minute on two cores.
+# Of the paper's models j (see PAPER_RATIO), these with so many trials take about a minute on two cores.
 _DEFAULT_J = {"linear": (7, 6, 5, 4, 3), "mean-shift": (math.sqrt(20),), "random-features": (6, 5), "network": (7,)}
 DEFAULT_TRIALS = {"linear": 24, "mean-shift": 16, "random-features": 10, "network": 6}
 
@@ -56,7 +57,7 @@ class Result:
 
 def settings(experiment: str, samples: int, features: Sequence[int]) -> list[Setting]:
     found = []
-    for p in features or [round(200 * samples / j**2) for j in _DEFAULT_J[experiment]]:
+    for p in features or [round(PAPER_RATIO * samples / j**2) for j in _DEFAULT_J[experiment]]:
         match experiment:
             case "linear":
                 found += [Setting("linear", samples, p, p)]

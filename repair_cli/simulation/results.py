@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+PAPER_RATIO = 200  # the paper numbers its linear models j = 1, 2, ..., with p/n = PAPER_RATIO / j^2
+PAPER_SHIFT = 0.085  # and moves the curve of each by this much times j
+
 
 @dataclass(frozen=True, kw_only=True)
 class Point:
@@ -42,7 +45,7 @@ class Simulation:
 
 def shifted(fraction: float, samples: int, features: int) -> float:
     """The paper's adjusted fraction, against which the linear curves fall onto one."""
-    return fraction + 0.085 * math.sqrt(200 * samples / features) - 0.5
+    return fraction + PAPER_SHIFT * math.sqrt(PAPER_RATIO * samples / features) - 0.5
 
 
 def half_way(points: Sequence[Point]) -> tuple[float, float] | tuple[None, None]:

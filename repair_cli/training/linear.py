@@ -7,6 +7,12 @@ from repair_cli.report import Progress
 from repair_cli.training.objective import Objective
 from repair_cli.training.recipe import Recipe
 
+LEAST_SINGULAR = 1e-10  # of the largest; dividing by a smaller one would leave too few digits of float64
+CONVERGED_SLOPE = 1e-9  # of the targets' scale
+MOMENTUM = 0.9
+STOCHASTIC_RATE = 0.125  # of 1 / curvature; the momentum makes each step about ten times as long
+MOST_AVERAGED = 4  # rows; the rate counts on no more of a batch to even out its longest
+
 
 def batches(recipe: Recipe, samples: int) -> list[Array]:
     """The rows of each SGD step: passes over the data, each in a new random order."""
@@ -38,7 +44,7 @@ def _minimum_norm(inputs: Array, targets: Array) -> Array:
     wide = widen(inputs)
     left, singular, _ = np.linalg.svd(wide, full_matrices=False)
     # A direction as weak as the rounding of the inputs is not in the data.
-    kept = singular > singular[0] * max(epsilon(inputs.dtype), 1e-10)
+    kept = singular > singular[0] * max(epsilon(inputs.dtype), LEAST_SINGULAR)
     left, singular = left[:, kept], singular[kept]
     return (targets.T @ left / singular) @ ((left / singular).T @ wide)
 
@@ -54,7 +60,7 @@ def _accelerated(inputs: Array, objective: Objective, recipe: Recipe, progress: 
     age = 0
     for step in range(recipe.steps):
         slope = objective.slope(inputs @ ahead.T)
-        if not np.abs(slope).max() > 1e-9 * objective.scale:
+        if not np.abs(slope).max() > CONVERGED_SLOPE * objective.scale:
             return ahead
         gradient = slope.T @ inputs
         move = ahead - rate * gradient - weights
@@ -69,13 +75,13 @@ def _stochastic(inputs: Array, objective: Objective, recipe: Recipe, progress: P
     """Minibatch descent with momentum. The rate falls to zero in the second half, to settle the noise."""
     steps = batches(recipe, len(inputs))
     # A batch is as curved as the whole data, and as its longest row divided by its size.
-    longest = float(np.vecdot(inputs, inputs).max()) / min(len(steps[-1]), 4)
-    rate = recipe.learning_rate or 0.125 / objective.curvature / (longest + curvature(inputs) / len(inputs))
+    longest = float(np.vecdot(inputs, inputs).max()) / min(len(steps[-1]), MOST_AVERAGED)
+    rate = recipe.learning_rate or STOCHASTIC_RATE / objective.curvature / (longest + curvature(inputs) / len(inputs))
     weights = np.zeros((objective.targets.shape[1], inputs.shape[1]))
     velocity = np.zeros_like(weights)
     for step, rows in enumerate(steps):
         batch = inputs[rows]
-        velocity = 0.9 * velocity + objective.slope(batch @ weights.T, rows).T @ batch / len(rows)
+        velocity = MOMENTUM * velocity + objective.slope(batch @ weights.T, rows).T @ batch / len(rows)
         weights -= rate * min(2 - 2 * step / len(steps), 1) * velocity
         progress("training", step + 1, len(steps))
     return weights

@@ -15,6 +15,10 @@ from repair_cli.training.linear import batches, curvature
 from repair_cli.training.objective import Objective
 from repair_cli.training.recipe import Recipe
 
+CONVERGED_LOSS = 1e-12  # of the first
+# The rate is halved when one step multiplies the loss by more than this. Batches make it jump by themselves.
+LARGEST_RISE, LARGEST_RISE_IN_BATCHES = 1.1, 2
+
 
 def train_jointly(
     inputs: Array, initial: Sequence[Array], objective: Objective, recipe: Recipe, progress: Progress
@@ -28,9 +32,9 @@ def train_jointly(
     for step in range(recipe.steps):
         network.descend(objective, rate, steps[step] if steps else None)
         loss = objective.value(network.forward())
-        if not loss > 1e-12 * first:
+        if not loss > CONVERGED_LOSS * first:
             break
-        if recipe.learning_rate is None and loss > previous * (2 if steps else 1.1):
+        if recipe.learning_rate is None and loss > previous * (LARGEST_RISE_IN_BATCHES if steps else LARGEST_RISE):
             rate /= 2  # the curvature has grown since the start
         previous = loss
         progress("training", step + 1, recipe.steps)

@@ -9,7 +9,7 @@ from repair_cli.core.floats import Array
 from repair_cli.errors import UsageError
 from repair_cli.options import require
 
-CLASS_LIMIT = 50_000
+CLASS_LIMIT = 50_000  # each is an output, and so a column of the targets
 
 
 @dataclass(frozen=True)

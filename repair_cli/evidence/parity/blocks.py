@@ -14,12 +14,13 @@ from repair_cli.report import Progress, silent
 
 ANCHOR = 8  # bytes at the start of a block, by which it is found after a shift
 CHECK = 4  # bytes of a block's hash that are stored; they only point to damage, and a file's digest decides
-HASH = 32
+HASH = 32  # bytes of a block's BLAKE3
 DIGEST = 16  # bytes of a file's digest
 SMALLEST_BLOCK = 1 << 14  # smaller ones would take the room of check rows in a small file
 USUAL_BLOCK = 1 << 16  # large enough to hash at full speed
 FEWEST_BLOCKS = 256  # a shift spoils at most half a block, so that 20 of them stay under 4%
 MOST_BLOCKS = 1 << 18  # their hashes are held in memory
+_READ = 1 << 19  # bytes that are read at once, and are still in the cache when they are hashed
 _TASK = 1 << 24  # bytes that one thread hashes at a time
 
 
@@ -93,7 +94,7 @@ def _batches(runs: Iterable[tuple[Path, range]], size: int) -> Iterable[list[tup
 
 
 def _scan(block: int, runs: list[tuple[Path, range]]) -> bytes:
-    rows, buffer = [], memoryview(bytearray(max(block, 1 << 19)))
+    rows, buffer = [], memoryview(bytearray(max(block, _READ)))
     for path, run in runs:
         with open(path, "rb") as file:
             file.seek(run.start)

@@ -22,6 +22,7 @@ from repair_cli.evidence.parity.stream import Piece, Stream
 from repair_cli.parallel import Executor
 from repair_cli.report import Progress
 
+# A shift lies somewhere between two blocks that were found. These are the guesses at where, as shares of the way.
 MIDDLE = 0.5
 OTHER_SPLITS = (0.25, 0.75, 0.125, 0.375, 0.625, 0.875, 0.0, 1.0)
 SMALL_TOTAL = 1 << 22  # bytes; below this half a block is much of what the parity repairs, and a further try is quick

@@ -7,7 +7,7 @@ import numpy as np
 from repair_cli.core.floats import Array
 
 PRIME = 65537
-GENERATOR = 3
+GENERATOR = 3  # its powers are all the nonzero numbers
 
 
 @cache

@@ -4,7 +4,7 @@ from enum import Enum
 from pathlib import Path
 
 _SAMPLE = 1 << 22  # bytes at the start of the file
-_CHUNK = 1 << 22
+_CHUNK = 1 << 22  # bytes that are converted at once
 PAIRED_SHARE = 0.95  # of the LFs that follow a CR after a conversion; the rest allows for other damage
 FEWEST_SHIFTS = 8  # fewer single bytes may well be lost in another way
 BYTES_PER_SHIFT = 4  # at most, on average: several losses in one block are seen as one

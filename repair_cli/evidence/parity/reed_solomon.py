@@ -26,6 +26,10 @@ SPARE_CHECKS = 2  # beyond one for each erased row; a further error escapes both
 FEW_CHECKS = 16  # they locate eight errors, which 99.99% of codewords stay within when one byte in 1,000 is wrong
 TRIAL_COLUMNS = 32  # that show whether the few checks are worth a pass
 PICKED_SHARE = 1 / 8  # of the columns; picking out more takes longer than a pass over them all
+LEAST_SOLVED = 0.5  # the share of those columns that they must solve
+LARGEST_MULTIPLIER = 1024  # part of the file format; it keeps sums of symbols exact in float64
+SPARE_COLUMNS = 16  # beyond one for each check, so that their syndromes are all but sure to span the damaged rows
+RUN_RARITIES = (2, 8)  # a row is taken to be in a run unless its errors are so many times rarer than the worst row's
 SUMS_KEPT = 3  # tables of 4 MB, one for each number of sums; neighbouring stripes need no more
 _NO_ROWS = np.zeros(0, np.intp)
 
@@ -54,7 +58,8 @@ class ReedSolomon:
         # Each data symbol is scaled by its own number, so that errors in different rows are linearly
         # independent even if the data and the damage are both constant.
         stream = hashlib.shake_128(b"model-repair parity").digest(2 * data_rows * PERIOD)
-        self._multipliers = 1 + np.frombuffer(stream, "<u2").reshape(data_rows, PERIOD).astype(np.int32) % 1024
+        words = np.frombuffer(stream, "<u2").reshape(data_rows, PERIOD).astype(np.int32)
+        self._multipliers = 1 + words % LARGEST_MULTIPLIER
         self._sums = lru_cache(SUMS_KEPT)(partial(PowerSums, self._multipliers))
 
     @cached_property
@@ -104,7 +109,7 @@ class ReedSolomon:
         """Solves the columns that have only a few errors."""
         count = min(FEW_CHECKS, self.check_rows)
         trial = self._syndromes_at(data, checks, count, np.arange(data.shape[1])[:TRIAL_COLUMNS])
-        if count == self.check_rows or self._decode(trial, _NO_ROWS)[0].mean() < 0.5:
+        if count == self.check_rows or self._decode(trial, _NO_ROWS)[0].mean() < LEAST_SOLVED:
             return _FirstPass(np.arange(data.shape[1]))
         solved, errors = self._decode(self._syndromes(data, checks, count), _NO_ROWS)
         return _FirstPass(np.flatnonzero(~solved), scattered=errors)
@@ -174,7 +179,7 @@ class ReedSolomon:
 
     def _guesses(self, syndromes: Array, column: int, found: list[Array]) -> Iterator[Array]:
         """Rows that may be damaged in this column. `found` grows between one guess and the next."""
-        reach = self.check_rows + 16
+        reach = self.check_rows + SPARE_COLUMNS
         if len(found) == 1 and syndromes.shape[1] >= NEIGHBOURHOOD:
             # Random sums of all the columns span the same rows as they do. One guess may then solve them all.
             mixture = np.random.default_rng(0).integers(PRIME, size=(syndromes.shape[1], self.check_rows))
@@ -186,8 +191,8 @@ class ReedSolomon:
         yield _NO_ROWS
         # Scattered errors hide a run from `_shared_rows`, but the columns that escaped most of them show it.
         counts = np.bincount(np.hstack(found)[0], minlength=1)
-        for share in (2, 8):
-            yield np.flatnonzero(counts > max(counts.max() / share, 2))
+        for rarity in RUN_RARITIES:
+            yield np.flatnonzero(counts > max(counts.max() / rarity, 2))
         if (rows := self._shared_rows(syndromes[:, max(column + 1 - reach, 0) : column + 1])) is not None:
             yield rows
 

@@ -19,6 +19,7 @@ from repair_cli.report import Status, TensorReport
 
 FEWEST_TELLING = 12  # symbols that must be compared to call a model another
 SHARED_BY_CHANCE = 1 / 8  # of them: headers are alike, and narrow types have few values
+FEW_SHARED = 2  # symbols that prove no kinship, however few were compared
 IN_A_LOST_BLOCK = "shares a block with damage that the parity cannot repair"
 
 
@@ -38,7 +39,7 @@ def require_same_model(parity: ParityFile, places: Places, result: Restoration, 
     recorded, present = (np.frombuffer(a[:count].tobytes(), "<u2") for a in (came.record.anchors, came.source.anchors))
     telling = (recorded != 0) & (present != 0)
     shared, compared = int((recorded == present)[telling].sum()), int(telling.sum())
-    is_unlike = compared >= FEWEST_TELLING and shared <= max(SHARED_BY_CHANCE * compared, 2)
+    is_unlike = compared >= FEWEST_TELLING and shared <= max(SHARED_BY_CHANCE * compared, FEW_SHARED)
     is_resized = number in opened and came.source.size != members[number].size
     if (is_unlike and not result.found[number].shifts) or (is_resized and 2 * shared <= max(compared, ANCHOR)):
         raise MismatchError(

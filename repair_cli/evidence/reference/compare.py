@@ -11,6 +11,8 @@ from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.tensors import Tensor
 from repair_cli.report import Status, TensorReport
 
+TYPICAL_MARGIN = 4  # times a unit's median weight: the size at which its smaller weights are taken to be rounded
+
 
 def require_same_model(model: Checkpoint, reference: Checkpoint) -> None:
     """Other names mean another model. So do other sizes, unless some tensor shows that the two are akin."""
@@ -75,7 +77,7 @@ def _close(values: Array, original: Array, dtype: DType, allowed: float) -> Arra
     """A restored value is as exact as its unit's typical weight, however small it is itself."""
     size = np.atleast_1d(np.where(np.isfinite(original), np.abs(original), 0))
     rows = size.reshape(len(size) if size.ndim > 1 else 1, -1)
-    size = np.maximum(rows, 4 * np.maximum(_typical(rows), _typical(rows.T).T))  # units may lie either way
+    size = np.maximum(rows, TYPICAL_MARGIN * np.maximum(_typical(rows), _typical(rows.T).T))  # units may lie either way
     tolerance = within_rounding(dtype) * (size.reshape(original.shape) + smallest_normal(dtype))
     with np.errstate(all="ignore"):
         near = np.abs(values - original) <= np.maximum(tolerance, allowed)

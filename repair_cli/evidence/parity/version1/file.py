@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from repair_cli.evidence.parity.frames import Frames, framed
-from repair_cli.evidence.parity.geometry import MOST_CHECK_ROWS, MOST_DATA_ROWS
-from repair_cli.evidence.parity.reed_solomon import NEIGHBOURHOOD, spans
+from repair_cli.evidence.parity.geometry import MOST_CHECK_ROWS, MOST_DATA_ROWS, STRIPE
+from repair_cli.evidence.parity.reed_solomon import spans
 from repair_cli.evidence.parity.version1.grid import Extent, Grid, sha256
 from repair_cli.formats.source import stays_inside
 
 VERSION = 1
 SAMPLES = 32
+SAMPLE_STRIDE = 7919  # columns; a prime, so that the samples fall all over any width
 _SHAPE = struct.Struct(f"<HHQ16s{2 * SAMPLES}sI")  # data rows, check rows, width, digest, samples, files
 _MEMBER = struct.Struct("<Q32sH")  # size, digest, length of the name
 
@@ -39,8 +40,7 @@ class Header:
 
     @property
     def stripes(self) -> list[range]:
-        """The columns that are read at once: about 16 MiB."""
-        return spans(self.width, 4 * NEIGHBOURHOOD)
+        return spans(self.width, STRIPE)
 
     def data(self, paths: Sequence[Path]) -> Grid:
         extents = [Extent(path, member.size) for path, member in zip(paths, self.members, strict=True)]
@@ -53,7 +53,7 @@ class Header:
         """Symbols from all over the data."""
         data = self.data(paths)
         rows = (data.rows * (2 * i + 1) // (2 * SAMPLES) for i in range(SAMPLES))
-        columns = (i * 7919 % data.width for i in range(SAMPLES))
+        columns = (i * SAMPLE_STRIDE % data.width for i in range(SAMPLES))
         return b"".join(
             data.read(range(c, c + 1), range(r, r + 1)).tobytes() for r, c in zip(rows, columns, strict=True)
         )

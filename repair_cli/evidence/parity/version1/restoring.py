@@ -11,6 +11,7 @@ import numpy as np
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, MismatchError
 from repair_cli.evidence.parity.reed_solomon import ReedSolomon
+from repair_cli.evidence.parity.shortfall import FEW_SHARED, FEWEST_TELLING
 from repair_cli.evidence.parity.version1.file import Header
 from repair_cli.evidence.parity.version1.grid import Grid, sha256
 from repair_cli.formats.checkpoint import checkpoint_at
@@ -83,7 +84,7 @@ class Protected:
         present = np.frombuffer(self.header.sample(self.paths), "<u2")
         telling = (recorded != 0) & (present != 0)
         shared = int((recorded == present)[telling].sum())
-        other = telling.sum() >= 12 and shared <= 2
+        other = telling.sum() >= FEWEST_TELLING and shared <= FEW_SHARED
         with suppress(FileError, MismatchError), checkpoint_at(self.source) as model:
             model.require_whole()
             size = sum(path.stat().st_size for path in set(model.paths)) - model.trailing
