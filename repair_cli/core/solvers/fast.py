@@ -21,6 +21,9 @@ FASTEST_SHRINK, SLOWEST_SHRINK = 1 / 16, 0.9  # a window must not outrun the fit
 NOISE_WINDOW = 4  # times the noise of clean values: a narrower window would cut into them
 STILL_GOING = 0.75  # the share of units at which it pays to copy them and drop the finished ones
 DONE = 1e-4  # of the first window: the proof's own fit takes over from there
+# A few values decide each direction of sparse inputs, and the slowest direction lags far behind the spread. A window
+# that left it behind would lose all the values that could correct it, so it shrinks more slowly and for longer.
+FASTEST_SHRINK_IF_SPARSE, DONE_IF_SPARSE = 0.6, 1e-6
 FAR = 1e9  # outside every window
 NEGLIGIBLE = np.float32(1e-30)  # keeps a unit that has converged from dividing zero by zero
 
@@ -43,7 +46,8 @@ def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> A
     # From here on, each unit is measured in its first window, so that float32 has the range.
     residual = np.clip(block.target / start, -FAR, FAR).astype(np.float32)
     residual[np.isinf(size)] = FAR
-    floor = np.maximum(NOISE_WINDOW * noise * rms(block.offset) / start, DONE)[:, 0]
+    fastest, done = (FASTEST_SHRINK, DONE) if space.sparse_rows is None else (FASTEST_SHRINK_IF_SPARSE, DONE_IF_SPARSE)
+    floor = np.maximum(NOISE_WINDOW * noise * rms(block.offset) / start, done)[:, 0]
 
     solved = np.zeros((len(block), space.rank))
     units = np.arange(len(block))
@@ -64,7 +68,7 @@ def _descend(space: RowSpace, block: Block, noise: float, passed_over: int) -> A
         coefficients += step[:, None] * gradient
 
         spread = np.sqrt(np.maximum(np.vecdot(kept, kept) - step * slope, 0) / np.maximum(spare, 1))
-        window = np.clip(WINDOW_SPREADS * spread[:, None], FASTEST_SHRINK * window, SLOWEST_SHRINK * window)
+        window = np.clip(WINDOW_SPREADS * spread[:, None], fastest * window, SLOWEST_SHRINK * window)
         magnitude = np.linalg.norm(coefficients, axis=1) / np.sqrt(space.width)
         going = (window[:, 0] > floor[units] + NOISE_WINDOW * noise * magnitude) & (spare > 0)
         if going.mean() <= STILL_GOING:
