@@ -62,6 +62,7 @@ def one_file(mebibytes, is_wanted, repeats):
         if PAR2:
             protected_by_par2()
     measure("verify, clean", verify, their_verify)
+    measure("the floor of a repair: a copy, flushed to the disk", copied, None)
     for name, damage in (TARGETS | SCATTERED | OTHERS).items():
         is_verified = name in TARGETS and is_wanted(f"verify, {name}")
         if not (is_verified or is_wanted(f"repair, {name}")):
@@ -111,6 +112,11 @@ def protected_by_par2():
     for path in Path().glob("*.par2"):
         path.unlink()
     return run(PAR2, "create", "-r5", "p.par2", MODEL)
+
+
+def copied():
+    Path("copy").unlink(missing_ok=True)
+    return run("dd", f"if={MODEL}", "of=copy", "bs=8M", "conv=fsync")
 
 
 def repaired(damaged, clean, *command):

@@ -103,6 +103,10 @@ def test_text_is_repaired_through_its_sparse_inputs(text, solver, dtype):
     assert restored(text, 0.15, solver, units=2, dtype=dtype)[0].all()
 
 
+def test_the_fast_pass_keeps_up_with_the_slowest_direction_of_text(text):
+    assert restored(text, 0.3, "fast", units=12)[0].all()
+
+
 def test_propagation_works_on_sparse_inputs(text):
     with mock.patch.object(highs, "MOST_ENTRIES", 0):
         assert restored(text, 0.87, units=4)[1].stages["propagation"] > 0
