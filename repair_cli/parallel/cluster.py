@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from repair_cli.errors import ModelRepairError, UsageError
 from repair_cli.parallel.executor import Executor, as_it_is
-from repair_cli.parallel.remote import on_one_blas_thread, package_version
+from repair_cli.parallel.remote import in_a_tuned_worker, package_version
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -79,7 +79,7 @@ class _Cluster:
         from dask.utils import funcname
 
         key = f"{funcname(function)}-{uuid.uuid4().hex}"  # Dask learns how long tasks take by this prefix
-        return self._client.submit(on_one_blas_thread, function, *arguments, key=key)
+        return self._client.submit(in_a_tuned_worker, function, *arguments, key=key)
 
     def result(self, future: "Future[Any]") -> Any:
         """Dask itself waits for ever when the last worker has gone."""

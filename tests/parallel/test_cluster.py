@@ -1,6 +1,7 @@
 """Clusters that are not as they should be. These run inside this process, on loopback and with no nanny."""
 
 import os
+import platform
 import subprocess
 import sys
 import time
@@ -60,6 +61,24 @@ def test_a_worker_without_a_nanny_uses_one_blas_thread(cluster):
                 assert list(executor.map(threads, None, range(8))) == [{1}] * 8
         finally:
             worker.kill()
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_a_worker_under_a_nanny_reuses_the_memory_of_its_arrays():
+    program = """
+import resource, numpy
+from repair_cli.parallel.remote import in_a_tuned_worker
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+    numpy.ones(1 << 17)
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+print(min(faults(), faults()), min(in_a_tuned_worker(faults), in_a_tuned_worker(faults)))
+"""
+    as_under_a_nanny = {"MALLOC_TRIM_THRESHOLD_": "65536", "PYTHONPATH": str(ROOT)}
+    before, after = map(int, subprocess.check_output([sys.executable, "-c", program], env=as_under_a_nanny).split())
+    assert after < before / 10
 
 
 def test_a_scheduler_without_the_package(cluster, refuses, monkeypatch):
