@@ -16,20 +16,41 @@ def orthonormal(rows: Array) -> tuple[Array, float]:
     if not rows.any():
         return np.zeros((0, p)), 1.0
     if n <= p:
-        # Going through the Gram matrix is several times faster than the SVD, but squares the condition number.
-        gram = rows @ rows.T
-        squares = np.linalg.eigvalsh(gram)
-        if squares[0] > GRAM_RANGE * squares[-1]:
-            condition = float(np.sqrt(squares[-1] / squares[0]))
-            _whiten(rows, gram)
-            if condition > WHITEN_TWICE:
-                _whiten(rows, rows @ rows.T)
-            return rows, condition
+        if factored := _through_gram(rows):
+            return factored
     else:
         rows = np.asarray(np.linalg.qr(rows, mode="r"))
     vectors, singular, _ = np.linalg.svd(rows.T, full_matrices=False)
-    rank = int((singular > singular[0] * max(n, p) * np.finfo(float).eps).sum())
+    rank = int((singular > _negligible((n, p), singular[0])).sum())
     return np.ascontiguousarray(vectors[:, :rank].T), float(singular[0] / singular[rank - 1])
+
+
+def _negligible(shape: tuple[int, ...], largest: float) -> float:
+    """The singular value that rounding alone could leave, beside the `largest`."""
+    return float(largest * max(shape) * np.finfo(float).eps)
+
+
+def _through_gram(rows: Array) -> tuple[Array, float] | None:
+    """Several times faster than the SVD, but it squares the condition number. None if that is too large."""
+    gram = rows @ rows.T
+    squares = np.linalg.eigvalsh(gram)
+    dependent = int((squares <= GRAM_RANGE * squares[-1]).sum())
+    condition = float(np.sqrt(squares[-1] / squares[dependent]))
+    if not dependent:
+        _whiten(rows, gram)
+        if condition > WHITEN_TWICE:
+            _whiten(rows, rows @ rows.T)
+        return rows, condition
+    if squares[dependent - 1] > _negligible(rows.shape, squares[-1]):
+        return None
+
+    # Samples that are repeated or centred. Only the rows themselves can show that nothing but rounding is left out.
+    mixed = np.linalg.eigh(gram)[1].T @ rows
+    rest, basis = mixed[:dependent], mixed[dependent:]
+    for _ in range(2):
+        _whiten(basis, basis @ basis.T)
+    left_out = np.linalg.norm(rest - rest @ basis.T @ basis)
+    return (basis, condition) if left_out <= _negligible(rows.shape, np.sqrt(squares[-1])) else None
 
 
 def _whiten(rows: Array, gram: Array) -> None:

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -14,6 +16,24 @@ def test_the_basis_is_orthonormal_and_spans_the_inputs(samples, condition):
     space = RowSpace.of(x, equilibrate=False)
     np.testing.assert_allclose(space.basis @ space.basis.T, np.eye(samples), atol=1e-13)
     np.testing.assert_allclose(space.project(x), x, atol=1e-13 * np.abs(x).max())
+
+
+@pytest.mark.parametrize("condition", [1, 5e3])
+@pytest.mark.parametrize("dependence", [lambda x: np.vstack([x, x[:3]]), lambda x: x - x.mean(axis=0)])
+def test_repeated_and_centred_samples_need_no_svd(dependence, condition, rng):
+    rotation = np.linalg.qr(rng.normal(size=(150, 150)))[0]
+    x = dependence((rotation * np.geomspace(1, condition, 150)) @ rng.normal(size=(150, 1200)))
+    with mock.patch.object(np.linalg, "svd", side_effect=AssertionError):
+        space = RowSpace.of(x, equilibrate=False)
+    np.testing.assert_allclose(space.basis @ space.basis.T, np.eye(np.linalg.matrix_rank(x)), atol=1e-13)
+    np.testing.assert_allclose(space.project(x), x, atol=1e-13 * np.abs(x).max())
+
+
+@pytest.mark.parametrize("difference", [1e-5, 1e-8, 1e-11])
+def test_a_sample_that_is_nearly_repeated_keeps_its_direction(difference, rng):
+    x = rng.normal(size=(50, 600))
+    x[0], x[2] = x[1] + difference * x[0], x[3]
+    assert RowSpace.of(x).rank == 49
 
 
 @pytest.mark.parametrize("scale", [1e-45, 1, 1e20])
