@@ -7,7 +7,7 @@ import numpy as np
 from repair_cli.core.block import Block
 from repair_cli.core.fitting import Point
 from repair_cli.core.floats import Array, DType, cast, epsilon, rms, widen
-from repair_cli.core.proof import prove
+from repair_cli.core.proof import Proof, prove
 from repair_cli.core.proof.chance import convincing
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.solvers import PROPAGATION, SOLVERS, Stage
@@ -88,5 +88,5 @@ def _proven(space: RowSpace, block: Block, tolerance: Tolerance, stages: list[St
             if len(left := np.flatnonzero(~proven)) and stage.suits(space):
                 candidate = Point.at(space, stage.solve(space, block[left], tolerance.noise))
                 for proof in prove(space, block[left], candidate, tolerance):
-                    proven[left[proof.units]] = True
+                    proven[left[proof.units]] |= isinstance(proof, Proof)
     return proven

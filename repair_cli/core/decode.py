@@ -14,7 +14,7 @@ from repair_cli.core.block import Block
 from repair_cli.core.checks import matches
 from repair_cli.core.fitting import Point
 from repair_cli.core.floats import Array, count, rms, widen
-from repair_cli.core.proof import Proof, prove
+from repair_cli.core.proof import Proof, TooFewWitnesses, prove
 from repair_cli.core.proof.screening import screen
 from repair_cli.core.solvers import SOLVERS, Stage
 from repair_cli.core.verdict import Code, State, Units, Verdict, judge
@@ -49,10 +49,15 @@ class Outcome:
     damaged: Array  # (units, p)
     weights: Array  # (units, p) in float64, with the damaged values of proven units restored
     stages: Counter[str] = field(default_factory=Counter)  # how many units each stage repaired
+    short_of_witnesses: set[int] = field(default_factory=set)  # units that some stage found, but for condition 5
 
     @property
     def proven(self) -> Array:
         return self.state <= State.REPAIRED
+
+    @property
+    def found_but_unproven(self) -> int:
+        return sum(int(self.state[unit] == State.UNPROVEN) for unit in self.short_of_witnesses)
 
     def without_proofs(self) -> "Outcome":
         """The same, with nothing proven: the layer as a whole has shown that the tolerance was too wide."""
@@ -150,6 +155,9 @@ class _Pass:
         space, tolerance = self.code.space, self.code.tolerance
         candidate = Point.at(space, stage.solve(space, block, tolerance.noise))
         for proof in prove(space, block, candidate, tolerance):
+            if isinstance(proof, TooFewWitnesses):
+                self.outcome.short_of_witnesses.update(rows[proof.units].tolist())
+                continue
             verdict = judge(self.code, self.units.take(rows[proof.units]), proof)
             if stage.must_find_fit:
                 found = _candidate_was_the_fit(candidate.values[proof.units], block[proof.units], proof, tolerance.eps)

@@ -7,6 +7,7 @@ import numpy as np
 from repair_cli.core.floats import Array, cast, widen
 
 LARGEST_PIXEL = 255
+ALIKE = 1e-3  # factors that differ by less may be one; a generous margin for the rounding of float32 inputs
 
 
 def _nonzero(scale: Array) -> Array:
@@ -26,6 +27,15 @@ _SCALERS: dict[str, Callable[[Array], Array]] = {
 def scaled(inputs: Array, scaler: str | None) -> Array:
     """(samples, features) in float64. They are not rounded, so that centred ones keep their lower rank."""
     return widen(inputs) if scaler is None else _SCALERS[scaler](widen(inputs))
+
+
+def scaled_alike(one: Array, other: Array) -> int:
+    """The most columns that differ by one factor between two scalings of the same inputs, whatever their shifts."""
+    spread, other_spread = np.ptp(one, axis=0), np.ptp(other, axis=0)
+    varying = (spread > 0) & (other_spread > 0)
+    factors = np.sort(spread[varying] / other_spread[varying])
+    alike = np.searchsorted(factors, factors * (1 + ALIKE)) - np.arange(len(factors))
+    return int(alike.max(initial=0))
 
 
 def are_pixels(inputs: Array) -> bool:

@@ -4,6 +4,8 @@ A few such columns alone decide some direction of the row space. No damage to th
 every unit from meeting condition 5 of the proof. Without them, that direction drops out of the design.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from repair_cli.core.floats import Array
@@ -15,20 +17,23 @@ ROUNDS = 4  # leaving columns out weakens others, but little after the first rou
 MOST_LEFT_OUT = 0.25  # of the live columns; beyond that the layer just lacks redundancy
 
 
-def weak_columns(design: Array, space: RowSpace, *, equilibrate: bool) -> tuple[int, ...]:
-    """The columns to leave out of an (n, p) design with this row space. None, if the rest would not be checkable."""
-    kept, live = np.arange(design.shape[1]), np.count_nonzero(design.any(axis=0))
-    for count in range(ROUNDS):
-        if count:
-            space = RowSpace.of(design[:, kept], equilibrate=equilibrate)
-        if not space.redundancy or design.shape[1] - len(kept) > MOST_LEFT_OUT * live:
+def weak_columns(design: Array, space_without: Callable[[tuple[int, ...]], RowSpace]) -> tuple[int, ...]:
+    """The columns to leave out of an (n, p) design. None, if the rest would not be checkable.
+
+    `space_without` gives the row space of the design without some columns.
+    """
+    columns, live = np.arange(design.shape[1]), np.count_nonzero(design.any(axis=0))
+    left_out: tuple[int, ...] = ()
+    for _ in range(ROUNDS):
+        space = space_without(left_out)
+        if not space.redundancy or len(left_out) > MOST_LEFT_OUT * live:
             return ()
         if not len(weak := _deciding_sets(space)):
             break
-        kept = np.delete(kept, weak)
-        if not len(kept):
+        left_out = tuple(sorted([*left_out, *np.delete(columns, left_out)[weak].tolist()]))
+        if len(left_out) == len(columns):
             return ()
-    return tuple(np.setdiff1d(np.arange(design.shape[1]), kept).tolist())
+    return left_out
 
 
 def _deciding_sets(space: RowSpace) -> Array:

@@ -46,7 +46,14 @@ class Proof:
     clear_of_noise: Array  # (units,): meets condition 7
 
 
-def prove(space: RowSpace, block: Block, candidate: Point, tolerance: Tolerance) -> Iterator[Proof]:
+@dataclass(frozen=True)
+class TooFewWitnesses:
+    """The units of a block that meet every condition but the fifth. This only explains a refusal."""
+
+    units: Array  # (units,): indices into the block
+
+
+def prove(space: RowSpace, block: Block, candidate: Point, tolerance: Tolerance) -> Iterator[Proof | TooFewWitnesses]:
     """Prove what can be proven from the candidates. Each unit is in at most one of the proofs."""
     for_exact_route = np.ones(len(block), bool)
     if ample.suits(space):
@@ -64,8 +71,11 @@ def prove(space: RowSpace, block: Block, candidate: Point, tolerance: Tolerance)
     for start in range(0, len(left), at_once):
         units = left[start : start + at_once]
         for consensus in find_consensus(space, block[units], candidate.take(units), tolerance, refit_exactly):
-            if proof := _test(space, consensus, tolerance)[0]:
+            proof, lacks_witnesses = _test(space, consensus, tolerance)
+            if proof:
                 yield replace(proof, units=units[proof.units])
+            if len(lacks_witnesses):
+                yield TooFewWitnesses(units[lacks_witnesses])
 
 
 def _test(space: RowSpace, consensus: Consensus, tolerance: Tolerance) -> tuple[Proof | None, Array]:

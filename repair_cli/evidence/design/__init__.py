@@ -71,7 +71,7 @@ def _run_the_loop(subject: Subject, so_far: Findings, writing: bool) -> Findings
         notes = _as_read(loaded.data)
         if not loaded.design.layers:
             found = discover(context)
-            context = replace(context, design=found.design, known_features=found.features)
+            context = replace(context, design=found.design, known_features=found.features, known_plans=found.plans)
             notes = (*notes, *found.notes)
         tensors = repair_model(context)
     identical = context.identical(model)

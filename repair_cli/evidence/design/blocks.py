@@ -52,6 +52,7 @@ def decode_block(shared: tuple[Plan, Array | None], block: StoredBlock) -> Decod
     summary = Summary(
         states=Counter(map(State, outcome.state.tolist())),
         stages=outcome.stages,
+        found_but_unproven=outcome.found_but_unproven,
         restored_values=len(changed),
         beyond_rounding=plan.approximate or _is_beyond_rounding(plan, units, outcome),
         suspect_values=_suspect_values(outcome, plan.view.width),

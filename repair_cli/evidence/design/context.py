@@ -7,6 +7,7 @@ from functools import cached_property
 from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Design, Fingerprint, Layer
 from repair_cli.evidence.design.prefixes import aligned
+from repair_cli.evidence.design.survey import Plan
 from repair_cli.formats.tensors import Store, WritableStore
 from repair_cli.parallel import Executor
 from repair_cli.report import Progress, silent
@@ -26,6 +27,7 @@ class RepairContext:
     executor: Executor = field(default_factory=Executor)
     progress: Progress = silent
     known_features: Mapping[str, Features] = field(default_factory=dict)  # by layer, so as not to factor them again
+    known_plans: Mapping[str, Plan] = field(default_factory=dict)  # and not to survey them again
 
     @cached_property
     def initial(self) -> Store | None:

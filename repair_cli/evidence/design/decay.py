@@ -9,9 +9,8 @@ from repair_cli.core.floats import Array
 from repair_cli.evidence.design.view import SAMPLE_RUN
 
 UNITS_ASKED = 7  # each costs a decoding in a row space of its own; the median survives three wrong answers
-LEAST_OUTSIDE = (
-    1e-6  # of a unit's initial weights; if less lies outside the row space, it is rounding and tells nothing
-)
+DEAR_GRAM, UNITS_ASKED_IF_DEAR = 1e9, 3  # multiplications, from which such a decoding can take seconds
+LEAST_OUTSIDE = 1e-6  # of a unit's initial weights; less than this outside the row space is just rounding
 ERROR_PER_DEVIATION = 2  # the factor's error, in median deviations of the answers; 1.5 would be one Gaussian sigma
 SAME_FACTOR = 4  # errors; within so many, the factor is taken to be that of the layer before
 LOWEST_FACTOR = -0.05  # strong decay leaves a factor of zero, whose estimate may fall just below it
@@ -39,7 +38,7 @@ def _factors_of_units(decoder: Decoder, weights: Array, initial: Array) -> list[
     """Solve a few units with their own initial weights as one more row of the design, and read off its share."""
     (code,) = decoder.codes
     factors: list[float] = []
-    failures = 0
+    failures, wanted = 0, UNITS_ASKED_IF_DEAR if code.space.products.gram_cost >= DEAR_GRAM else UNITS_ASKED
     for unit in np.argsort(np.arange(len(weights)) % SAMPLE_RUN, kind="stable"):  # from each run in turn
         outside = initial[unit] - code.space.project(initial[unit])
         outside -= code.space.project(outside)  # once more, for what rounding left of the first projection
@@ -50,6 +49,6 @@ def _factors_of_units(decoder: Decoder, weights: Array, initial: Array) -> list[
         outcome = decode(replace(decoder, codes=[wider]), Units(weights[unit : unit + 1]))
         factors += [float(row @ outside) / length**2 for row in outcome.weights[outcome.proven]]
         failures += not outcome.proven[0]
-        if len(factors) == UNITS_ASKED or (failures >= PATIENCE + len(factors) and not decoder.exhaustive):
+        if len(factors) == wanted or (failures >= PATIENCE + len(factors) and not decoder.exhaustive):
             break
     return factors

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from repair_cli import options
 from repair_cli.core.activation import Activation
 from repair_cli.core.decode import Decoder
-from repair_cli.core.scalers import are_pixels, scaled
+from repair_cli.core.scalers import are_pixels, scaled, scaled_alike
 from repair_cli.errors import MismatchError, listing
 from repair_cli.evidence.design.candidates import is_matrix, named_bias, unnamed_biases, weights_on
 from repair_cli.evidence.design.context import RepairContext
@@ -25,6 +25,7 @@ from repair_cli.evidence.design.view import View, views_of
 
 _SCALINGS = {"min-max": "scaled to their range", "max-abs": "scaled to their largest", "pixels": "divided by 255"}
 WIDE_ENOUGH = 4  # inputs a sample; a narrower layer lies near the row space of any activation, which shows nothing
+LIKELIEST_SCALERS = (None, "standardised")
 THOROUGH_TRIES = 3  # hypotheses that meet the costly solvers too, if the fast ones prove none
 
 
@@ -35,6 +36,10 @@ class Hypothesis:
     features: Features
     activation: str | None = None  # that made the features, if they come from another layer
     plan: Plan | None = None  # once the survey has proven some units
+
+    @property
+    def exact_plan(self) -> Plan | None:
+        return self.plan if self.plan and not self.plan.approximate else None
 
     @property
     def merit(self) -> tuple[object, ...]:
@@ -50,6 +55,7 @@ class Discovery:
     design: Design
     notes: tuple[str, ...]
     features: Mapping[str, Features]  # of the layers on the design's inputs, with the row spaces that were factored
+    plans: Mapping[str, Plan]  # of those among them whose whole sample was proven
 
 
 def discover(context: RepairContext, layout: str | None = None) -> Discovery:
@@ -62,7 +68,8 @@ def discover(context: RepairContext, layout: str | None = None) -> Discovery:
     if not search.layers:
         raise MismatchError(_nothing_fits(context))
     found = replace(design, layers=tuple(search.layers))
-    return Discovery(found, (*map(described, found.chains()), *search.notes), search.features)
+    chains = [chain for chain in found.chains() if len(chain) > 1 or chain[0].weight != search.unfit]
+    return Discovery(found, (*map(described, chains), *search.notes), search.features, search.plans)
 
 
 def described(chain: Sequence[Layer]) -> str:
@@ -90,7 +97,9 @@ class _Search:
         self._context, self._layout = context, layout
         self.layers: list[Layer] = []
         self.notes: list[str] = []
+        self.unfit: str | None = None  # the weights that were taken although none fit
         self.features: dict[str, Features] = {}
+        self.plans: dict[str, Plan] = {}
 
     def add_with_own_inputs(self, name: str) -> None:
         context = self._context
@@ -116,14 +125,14 @@ class _Search:
         if len(untrained) < len(candidates):
             fitting = [best for best in fitting if best.layer.weight not in untrained]
         if not fitting and scalings:
-            likeliest = (h for h in self._scalings(candidates[0]) if h.layer.scaler in (None, "standardised"))
-            best = self._best_of_thorough(list(likeliest))
+            best = self._best_of_thorough(list(self._scalings(candidates[0], only=LIKELIEST_SCALERS)))
             fitting = [best] if best and best.plan and (best.plan.trained or len(candidates) == 1) else []
         if not fitting and scalings and not self.layers:
             plain = Features(final=scaled(self._context.design.inputs, None))
             unfit = [views for views in candidates if views[0].tensor.name not in untrained] or candidates
             fitting = [self._hypothesis(unfit[0], plain, source="inputs")]
-            self.notes.append(f"no layer fits the inputs; {fitting[0].layer.weight} was taken for its shape alone")
+            self.unfit = fitting[0].layer.weight
+            self.notes.append(f"no layer fits the inputs; {self.unfit} was taken for its shape alone")
         for first in fitting:
             if first.layer.weight not in self._taken:
                 self.features[first.layer.weight] = first.features
@@ -133,6 +142,8 @@ class _Search:
         while current:
             current = self._with_bias_that_fits(current)
             self.layers.append(current.layer)
+            if current.layer.source == "inputs" and (plan := current.exact_plan) and plan.proven_share == 1:
+                self.plans[current.layer.weight] = plan
             if current := self._next_after(current):
                 self.layers[-1] = replace(self.layers[-1], activation=current.activation)
 
@@ -163,7 +174,7 @@ class _Search:
         ]
         best = self._best(iter(hypotheses), earlier=result.plan)
         best = best if best and best.plan and best.plan.trained else None
-        if best and best.plan and not best.plan.approximate:
+        if best and best.exact_plan:
             return best
         if best and width >= WIDE_ENOUGH * len(sums.final):
             self.notes.append(
@@ -177,7 +188,7 @@ class _Search:
         self.notes.append(f"{names}: left unchecked, as it does not fit the outputs of {layer.weight}")
         return None
 
-    def _scalings(self, views: Sequence[View]) -> Iterator[Hypothesis]:
+    def _scalings(self, views: Sequence[View], only: Sequence[str | None] = ()) -> Iterator[Hypothesis]:
         """The inputs as they are, and then as the usual scalers leave them. Earlier ones win a tie."""
         inputs = self._context.design.inputs
         scalers: list[str | None] = [None, *(["pixels"] if are_pixels(inputs) else [])]
@@ -185,13 +196,16 @@ class _Search:
         if any(map(is_matrix, self._weights_on(views[0].units, besides=views[0].tensor.name))):
             scalers.insert(0, "centred")
         for scaler in (*scalers, "standardised", "min-max", "max-abs"):
-            yield self._hypothesis(views, Features(final=scaled(inputs, scaler)), source="inputs", scaler=scaler)
+            if not only or scaler in only:
+                yield self._hypothesis(views, Features(final=scaled(inputs, scaler)), source="inputs", scaler=scaler)
 
     def _best(
         self, hypotheses: Iterator[Hypothesis], earlier: Plan | None = None, thorough: bool = True
     ) -> Hypothesis | None:
-        tried = []
+        tried: list[Hypothesis] = []
         for hypothesis in hypotheses:
+            if any(_rules_out(each, hypothesis) for each in tried):
+                continue
             tried.append(self._surveyed(hypothesis, "fast", earlier))
             if _is_settled(tried[-1]):
                 return tried[-1]
@@ -258,7 +272,13 @@ class _Search:
 
 def _is_settled(hypothesis: Hypothesis) -> bool:
     """Whether no other hypothesis could do better."""
-    plan = hypothesis.plan
-    return bool(
-        plan and not plan.approximate and plan.proven_share == 1 and (plan.with_bias or not hypothesis.layer.bias)
-    )
+    plan = hypothesis.exact_plan
+    return bool(plan and plan.proven_share == 1 and (plan.with_bias or not hypothesis.layer.bias))
+
+
+def _rules_out(tried: Hypothesis, other: Hypothesis) -> bool:
+    """Units that are proven on one scaling of the inputs fit another only in the columns that both scale alike."""
+    plan = tried.exact_plan
+    if not plan or not plan.trained or tried.layer.source != "inputs":
+        return False
+    return scaled_alike(tried.features.final, other.features.final) <= plan.code.space.rank

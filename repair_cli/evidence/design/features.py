@@ -8,6 +8,7 @@ import numpy as np
 
 from repair_cli.core.floats import Array, widen
 from repair_cli.core.rowspace import RowSpace
+from repair_cli.core.weak_columns import weak_columns
 from repair_cli.evidence.design.bias import with_bias
 
 
@@ -22,7 +23,8 @@ class Features:
     by_descent: bool = False  # the layer before lies in or near its row space
     approximate: bool = False  # an earlier layer is
     _spaces: dict[tuple[bool, bool], RowSpace] = field(default_factory=dict, init=False)
-    _reduced: dict[tuple[int, ...], "Features"] = field(default_factory=dict, init=False)
+    _reduced: dict[tuple[int, ...], "Features"] = field(default_factory=dict, init=False)  # just the latest
+    _weak: dict[bool, tuple[int, ...]] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_own_inputs(cls, inputs: Array) -> "Features":
@@ -42,8 +44,16 @@ class Features:
     def without(self, columns: Sequence[int]) -> "Features":
         key = tuple(columns)
         if key and key not in self._reduced:
+            self._reduced.clear()
             self._reduced[key] = self.through(lambda values: np.delete(values, key, axis=1))
         return self._reduced.get(key, self)
+
+    def weak_columns(self, *, equilibrate: bool = True) -> tuple[int, ...]:
+        if equilibrate not in self._weak:
+            self._weak[equilibrate] = weak_columns(
+                self.final, lambda columns: self.without(columns).space(equilibrate=equilibrate)
+            )
+        return self._weak[equilibrate]
 
     def space(self, *, equilibrate: bool = True, biased: bool = False) -> RowSpace:
         """That of the final inputs. A `biased` one has the input of a bias as its last column."""

@@ -11,12 +11,11 @@ import numpy as np
 from repair_cli.core.activation import Activation
 from repair_cli.core.capacity import capacity
 from repair_cli.core.floats import Array, cast, widen
-from repair_cli.core.rowspace import RowSpace
-from repair_cli.core.weak_columns import weak_columns
 from repair_cli.errors import FileError, MismatchError, UsageError, listing
 from repair_cli.evidence.design import explanations
 from repair_cli.evidence.design.bias import with_bias
 from repair_cli.evidence.design.candidates import is_matrix, named_bias, weights_on
+from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Design, Layer
 from repair_cli.evidence.design.loop import first_features
 from repair_cli.evidence.design.view import View, read_bias, views_of, views_of_chains
@@ -91,18 +90,17 @@ def _the_view(views: Sequence[View], layer: Layer) -> View:
 
 
 def _harden_layer(model: Store, layer: Layer, view: View, inputs: Array, draft: WritableStore) -> tuple[Layer, str]:
-    space = RowSpace.of(inputs)
-    left_out = () if space.checkable else weak_columns(inputs, space, equilibrate=True)
-    checked = RowSpace.of(np.delete(inputs, left_out, axis=1)) if left_out else space
+    features = Features(final=inputs)
+    left_out = () if features.space().checkable else features.weak_columns()
+    checked = features.without(left_out).space()
     if not checked.checkable or capacity(checked, view.units, view.tensor.dtype) < LEAST_CAPACITY:
         return replace(layer, fit="none"), explanations.of_space(checked) or explanations.TOO_NARROW
 
     bias = read_bias(model, layer)
-    ones = np.ones(len(inputs))
-    if bias is not None and not RowSpace.of(with_bias(np.delete(inputs, left_out, axis=1), ones)).checkable:
+    if bias is not None and not features.without(left_out).space(biased=True).checkable:
         bias = None  # on centred inputs nothing can check it, so it stays as it is
     # Without equilibration the projection is the least change to the weights.
-    nearest = RowSpace.of(inputs if bias is None else with_bias(inputs, ones), equilibrate=False)
+    nearest = features.space(equilibrate=False, biased=bias is not None)
     for span, block in zip(view.spans(), view.blocks(model), strict=True):
         units = widen(block) if bias is None else with_bias(block, bias[span.start : span.stop])
         if not np.isfinite(units).all():

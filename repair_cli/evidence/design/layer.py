@@ -192,13 +192,16 @@ def _survey(
     initial, units = context.initial_of(layer), views[0].units
     context.progress(layer.weight, 0, units)
     decoder = Decoder(codes=(), solver=context.solver, exhaustive=context.partial)
+    if (known := context.known_plans.get(layer.weight)) and known.view in views and context.solver == "auto":
+        return replace(known, decoder=replace(decoder, codes=known.decoder.codes))
     survey = Survey(
         model=context.model, initial=initial, layer=layer, features=features, decoder=decoder, earlier=earlier
     )
     found = survey.plan(views)
     if not isinstance(found, Refusal):
         return found
-    summary = Summary(states=Counter(map(State, found.states))).with_rest_untried(units)
+    of_sample = Summary(states=Counter(map(State, found.states)), found_but_unproven=found.found_but_unproven)
+    summary = of_sample.with_rest_untried(units)
     if not found.states:
         return Declined(reason=why_never_repairable(layer, features), summary=summary)
     return Declined(reason=why_unproven(context, layer, views, features, summary), summary=summary)

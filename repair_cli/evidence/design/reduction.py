@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from repair_cli.core.floats import widen
-from repair_cli.core.weak_columns import weak_columns
 from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Layer
 from repair_cli.evidence.design.view import View
@@ -27,10 +26,7 @@ class LeftOut:
 
 def reduced(layer: Layer, views: Sequence[View], features: Features) -> tuple[list[View], Features] | None:
     """The views and inputs without their weak columns, or None if there are none to leave out."""
-    equilibrate = layer.start == "zero"
-    columns = layer.left_out or weak_columns(
-        features.final, features.space(equilibrate=equilibrate), equilibrate=equilibrate
-    )
+    columns = layer.left_out or features.weak_columns(equilibrate=layer.start == "zero")
     if not columns:
         return None
     return [replace(view, left_out=tuple(columns)) for view in views], features.without(columns)

@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from repair_cli.core.activation import Activation
 from repair_cli.core.capacity import capacity
 from repair_cli.core.floats import FLOAT32, Array, DType, widen
 from repair_cli.core.rowspace import RowSpace
-from repair_cli.core.weak_columns import weak_columns
 from repair_cli.evidence.design import explanations
+from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Design, Layer
 from repair_cli.evidence.design.prefixes import aligned
 from repair_cli.evidence.design.view import View, views_of_chains
@@ -70,8 +68,9 @@ def of_unseen_model(design: Design, initial: Checkpoint | None) -> tuple[Repaira
 
 def _of_inputs(layer: Layer, inputs: Array, view: View | None) -> Repairability:
     units, dtype = (view.units, view.tensor.dtype) if view else (1, FLOAT32)
-    space, note = RowSpace.of(inputs), UNSEEN
-    if not space.checkable and (weak := weak_columns(inputs, space, equilibrate=True)):
-        space = RowSpace.of(np.delete(inputs, weak, axis=1))
+    features = Features(final=inputs)
+    space, note = features.space(), UNSEEN
+    if not space.checkable and (weak := features.weak_columns()):
+        space = features.without(weak).space()
         note = f"{note}; {explanations.of_left_out(units * len(weak), 0)}"
     return of_layer(layer.weight, space, repair="unknown", units=units, dtype=dtype, note=note)

@@ -15,6 +15,7 @@ class Summary:
     states: Counter[State] = field(default_factory=Counter)  # units in each
     stages: Counter[str] = field(default_factory=Counter)  # units repaired by each
     explained_units: int = 0  # proven units that training moved; one that it never moved fits any design
+    found_but_unproven: int = 0  # units that lack only witnesses
     restored_values: int = 0
     beyond_rounding: bool = False  # some restored value was off by more than a repaired one may be
     suspect_values: int = 0  # that are surely damaged, in units that were not proven
@@ -61,6 +62,7 @@ class Summary:
             states=self.states + other.states,
             stages=self.stages + other.stages,
             explained_units=self.explained_units + other.explained_units,
+            found_but_unproven=self.found_but_unproven + other.found_but_unproven,
             restored_values=self.restored_values + other.restored_values,
             beyond_rounding=self.beyond_rounding or other.beyond_rounding,
             suspect_values=self.suspect_values + other.suspect_values,

@@ -54,6 +54,7 @@ def clearly_moved(units: Units, outcome: Outcome, tolerance: Tolerance) -> Array
 @dataclass(frozen=True)
 class Refusal:
     states: tuple[int, ...] = ()  # of the sample, in which nothing was proven; empty if no unit could be
+    found_but_unproven: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +109,8 @@ class Survey:
         best = max(hypotheses, key=lambda hypothesis: hypothesis.merit)
         if best.outcome.proven.any():
             return self._plan_from(best, hypotheses)
-        return default if self.decoder.exhaustive else Refusal(tuple(best.outcome.state.tolist()))
+        refusal = Refusal(tuple(best.outcome.state.tolist()), best.outcome.found_but_unproven)
+        return default if self.decoder.exhaustive else refusal
 
     def _checkable_designs(self, equilibrate: bool) -> list[tuple[Features, RowSpace]]:
         """The final inputs and, unless the layer is known to be staged, those stacked on the initial ones."""

@@ -1,6 +1,7 @@
 """`--inputs`: the layers, their biases, their order, the activations and the scaling are found."""
 
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy.special import erf, expit
 
 import repair_cli
 from repair_cli.evidence.design.file import read_design
+from repair_cli.evidence.design.survey import Survey
 from tests.frameworks.zoo import SAVED, small_data
 from tests.helpers import assert_restored, load, relative_error, same_bits
 
@@ -192,3 +194,28 @@ def test_a_sparse_edit_to_a_frozen_tensor_of_the_right_shape_is_not_undone(story
     report = repair_cli.repair(story.broken, story.fixed, inputs="data.csv", init="initial.safetensors")
     assert {tensor.name: tensor.status for tensor in report.tensors} == {"body": "unchecked", "head": "repaired"}
     assert_restored(story.fixed, story.model, story.broken, within=1e-5)
+
+
+def test_a_layer_that_fits_is_surveyed_once_and_under_no_other_scaling(story, x, cli, rng):
+    weight, _ = layer_on(x, 8, rng)
+    save_file({"weight": weight, "bias": rng.normal(size=8).astype("f4")}, story.model)  # a separate intercept
+    with mock.patch.object(Survey, "plan", autospec=True, side_effect=Survey.plan) as surveyed:
+        assert cli(f"verify {story.model} --inputs data.csv").code == 0
+    assert surveyed.call_count == 1
+
+
+def test_near_copies_among_the_samples_are_not_taken_for_a_missing_one(x, cli, rng):
+    x[0, 8:] = x[1, 8:]
+    np.save("data.npy", x)
+    weight, _ = layer_on(x, 4, rng)
+    weight[:, 2:50] += rng.normal(size=(4, 48))
+    save_file({"weight": weight}, "broken.safetensors")
+    outcome = cli(f"{REPAIR} data.npy")
+    assert outcome.code == 1 and not Path("fixed.safetensors").exists()
+    assert "too few sound weights" in outcome.out and "missing" not in outcome.out
+
+
+def test_a_layer_that_does_not_fit_is_not_called_found(x, cli, rng):
+    save_file({"weight": rng.normal(size=(8, 200)).astype("f4")}, "broken.safetensors")
+    outcome = cli(f"{REPAIR} data.csv")
+    assert "no layer fits the inputs" in outcome.out and "found:" not in outcome.out
