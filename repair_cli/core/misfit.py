@@ -23,6 +23,8 @@ RANK_GAP = 30  # between neighbouring singular values
 START_LENGTHS = (0.25, 3.0)  # of a unit under the frameworks' defaults: 0.58 in PyTorch, up to 1.41 in Keras
 SAME_LENGTH = 0.2  # the spread of the residual's length over units, if it is noise and not a sample's share
 UNIFORM, GAUSSIAN = 2.4, 4.0  # bounds on the kurtosis, which is 1.8 for uniform values and 3 for Gaussian ones
+CORE = 3  # times the median residual
+UNIFORM_CORE = 2.25  # the kurtosis within it measured 1.9 to 2.2 for a uniform start under 10% damage, else over 2.3
 MOSTLY = 0.5
 SAMPLE_SIZES = (0.1, 4.0)  # of one sample's share of a weight, relative to the unit's magnitude
 FEW = 0.03  # of the values
@@ -146,7 +148,10 @@ def _is_related(space: RowSpace, fit: Array, residual: Array) -> bool:
 
 def _is_like_a_start(residual: Array) -> bool:
     length = float(np.median(np.linalg.norm(residual, axis=1)))
-    return START_LENGTHS[0] < length < START_LENGTHS[1] and _has_one_length(residual) and _kurtosis(residual) < GAUSSIAN
+    size = np.abs(residual)
+    core = residual[(size > 0) & (size < CORE * np.median(size, axis=1, keepdims=True))]  # slight damage adds a tail
+    has_the_shape = _kurtosis(residual) < GAUSSIAN or _kurtosis(core) < UNIFORM_CORE
+    return START_LENGTHS[0] < length < START_LENGTHS[1] and _has_one_length(residual) and has_the_shape
 
 
 def _has_one_length(residual: Array) -> bool:
