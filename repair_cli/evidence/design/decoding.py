@@ -75,6 +75,22 @@ def decode_layer(context: RepairContext, layer: Layer, plan: Plan, inputs: Array
     )
 
 
+def put_back(context: RepairContext, decoded: DecodedLayer) -> None:
+    """Write the stored weights wherever restored ones were staged."""
+    view = decoded.plan.view
+    if sink := context.sink_for(view.tensor.name):
+        for span in decoded.changed_spans:
+            view.write(sink, span, view.read(context.model, span))
+
+
+def stage_bias(context: RepairContext, layer: Layer, decoded: DecodedLayer) -> None:
+    if not (decoded.plan.with_bias and layer.bias and (sink := context.sink_for(layer.bias))):
+        return
+    assert decoded.bias is not None and decoded.stored_bias is not None
+    if differs(decoded.bias, decoded.stored_bias).any():
+        sink.write(layer.bias, (), decoded.bias.reshape(context.model.tensors[layer.bias].shape))
+
+
 def _is_hopeless(summary: Summary) -> bool:
     """A block has given up, or too many units have failed over several blocks."""
     return summary.states[State.UNTRIED] > 0 or summary.states[State.UNPROVEN] >= MOST_FAILURES

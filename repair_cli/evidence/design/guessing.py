@@ -1,15 +1,20 @@
 """What `--guess` does with a layer that lies only loosely near its row space."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from repair_cli.core.decode import Code, Decoder, Units
 from repair_cli.core.floats import widen
 from repair_cli.core.loose import LooseFit, loose_fit
 from repair_cli.core.rowspace import RowSpace
 from repair_cli.core.tolerance import Tolerance
+from repair_cli.evidence.design import explanations
+from repair_cli.evidence.design.assumptions import length_error
 from repair_cli.evidence.design.context import RepairContext
+from repair_cli.evidence.design.decoding import decode_layer, put_back, stage_bias
 from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Layer
+from repair_cli.evidence.design.results import Accepted, Declined
 from repair_cli.evidence.design.survey import Plan
 from repair_cli.evidence.design.view import View
 
@@ -17,7 +22,42 @@ MOST_RANK = 0.5  # of the width; a larger row space fits the damage along with t
 MOST_FAR = 0.6  # of the values; the spread is a lower quartile, and means nothing once that is damaged too
 
 
-def loose_plan(context: RepairContext, layer: Layer, views: Sequence[View], features: Features) -> Plan | None:
+def is_unexplained(context: RepairContext, layer: Layer, decision: Accepted | Declined) -> bool:
+    """Whether the layer may simply not lie in its row space. With check numbers it does, and is past repair."""
+    if length_error(context.model, layer.weight):  # a shift is the likelier cause, and no guess here undoes that
+        return False
+    if isinstance(decision, Accepted):
+        return bool(decision.misfit)
+    tried = decision.summary is not None and not decision.withdrawn and not decision.summary.mostly_zero
+    return layer.fit == "none" or (tried and layer.weight not in context.design.checks)
+
+
+def guessed(
+    context: RepairContext,
+    layer: Layer,
+    refusal: Accepted | Declined,
+    *,
+    views: Sequence[View],
+    features: Features,
+    feeds_next: bool,
+) -> Accepted | Declined:
+    """Under --guess, replace the values far outside the layer's spread. Otherwise say if there are any."""
+    if not context.guess:
+        if context.trusted or not shows_outliers(context, layer, views, features):
+            return refusal
+        if isinstance(refusal, Accepted):
+            return replace(refusal, misfit=explanations.with_guess(refusal.misfit))
+        return replace(refusal, reason=explanations.with_guess(refusal.reason))
+    if (plan := _loose_plan(context, layer, views, features)) is None:
+        return refusal
+    if isinstance(refusal, Accepted):
+        put_back(context, refusal.decoded)
+    decoded = decode_layer(context, layer, plan, features.final if feeds_next else None)
+    stage_bias(context, layer, decoded)
+    return Accepted(decoded=decoded)
+
+
+def _loose_plan(context: RepairContext, layer: Layer, views: Sequence[View], features: Features) -> Plan | None:
     """None if there is too little redundancy, or too much damage, for a guess."""
     if (space := _roomy_space(features)) is None:
         return None

@@ -15,22 +15,15 @@ from dataclasses import replace
 from functools import partial
 
 from repair_cli.core.decode import Decoder, State
-from repair_cli.core.floats import differs
 from repair_cli.evidence.design import explanations
-from repair_cli.evidence.design.assumptions import (
-    fault_in_design,
-    is_only_rounding,
-    length_error,
-    may_be_shifted,
-    may_hide_a_sample,
-)
+from repair_cli.evidence.design.assumptions import fault_in_design, is_only_rounding, may_be_shifted, may_hide_a_sample
 from repair_cli.evidence.design.context import RepairContext
-from repair_cli.evidence.design.decoding import DecodedLayer, decode_layer
+from repair_cli.evidence.design.decoding import DecodedLayer, decode_layer, put_back, stage_bias
 from repair_cli.evidence.design.diagnosis import why_never_repairable, why_unproven
 from repair_cli.evidence.design.features import Features
 from repair_cli.evidence.design.file import Layer
 from repair_cli.evidence.design.frozen import judge_by_digest
-from repair_cli.evidence.design.guessing import loose_plan, shows_outliers
+from repair_cli.evidence.design.guessing import guessed, is_unexplained
 from repair_cli.evidence.design.reduction import reduced
 from repair_cli.evidence.design.reports import report_from_digest, reports_from_decoding
 from repair_cli.evidence.design.results import Accepted, Declined, LayerResult
@@ -58,8 +51,8 @@ def repair_layer(
         decision = _reason_not_to_decode(context, layer, views, features) or _prove_what_can_be(
             context, layer, views=views, features=features, earlier=earlier_plan, feeds_next=feeds_next
         )
-        if views and layer.weight not in context.unchanged and _is_unexplained(context, layer, decision):
-            decision = _guessed(context, layer, decision, views=views, features=features, feeds_next=feeds_next)
+        if views and layer.weight not in context.unchanged and is_unexplained(context, layer, decision):
+            decision = guessed(context, layer, decision, views=views, features=features, feeds_next=feeds_next)
     reports = reports_from_decoding(context, layer, decision) if isinstance(decision, Accepted) else {}
     result = LayerResult(layer=layer, views=views, features=features, decision=decision, reports=reports)
     by_digest = {
@@ -106,7 +99,7 @@ def _prove_what_can_be(
     if (smaller := reduced(layer, views, features)) is None:
         return whole
     if isinstance(whole, Accepted):
-        _put_back(context, whole.decoded)
+        put_back(context, whole.decoded)
     rest = attempt(views=smaller[0], features=smaller[1])
     return whole if isinstance(whole, Declined) and isinstance(rest, Declined) and not rest.summary else rest
 
@@ -115,41 +108,6 @@ def _has_unproven_units(decision: Accepted | Declined) -> bool:
     if isinstance(decision, Declined):
         return not decision.withdrawn
     return decision.decoded.summary.unproven > 0
-
-
-def _is_unexplained(context: RepairContext, layer: Layer, decision: Accepted | Declined) -> bool:
-    """Whether the layer may simply not lie in its row space. With check numbers it does, and is past repair."""
-    if length_error(context.model, layer.weight):  # a shift is the likelier cause, and no guess here undoes that
-        return False
-    if isinstance(decision, Accepted):
-        return bool(decision.misfit)
-    tried = decision.summary is not None and not decision.withdrawn and not decision.summary.mostly_zero
-    return layer.fit == "none" or (tried and layer.weight not in context.design.checks)
-
-
-def _guessed(
-    context: RepairContext,
-    layer: Layer,
-    refusal: Accepted | Declined,
-    *,
-    views: Sequence[View],
-    features: Features,
-    feeds_next: bool,
-) -> Accepted | Declined:
-    """Under --guess, replace the values far outside the layer's spread. Otherwise say if there are any."""
-    if not context.guess:
-        if context.trusted or not shows_outliers(context, layer, views, features):
-            return refusal
-        if isinstance(refusal, Accepted):
-            return replace(refusal, misfit=explanations.with_guess(refusal.misfit))
-        return replace(refusal, reason=explanations.with_guess(refusal.reason))
-    if (plan := loose_plan(context, layer, views, features)) is None:
-        return refusal
-    if isinstance(refusal, Accepted):
-        _put_back(context, refusal.decoded)
-    decoded = decode_layer(context, layer, plan, features.final if feeds_next else None)
-    _stage_bias(context, layer, decoded)
-    return Accepted(decoded=decoded)
 
 
 def _repair_from_row_space(
@@ -170,13 +128,13 @@ def _repair_from_row_space(
     if may_be_shifted(context, decoded):
         return _withdraw(context, decoded, explanations.SHIFTED, certainly_damaged=True)
     if is_only_rounding(decoded):
-        _put_back(context, decoded)
+        put_back(context, decoded)
         decoded = replace(decoded, summary=decoded.summary.without_changes(), changed_spans=(), changes=None)
     fault = fault_in_design(decoded, features.final)
     if fault and not context.guess:
         return _withdraw(context, decoded, explanations.of_fault(fault), certainly_damaged=False)
 
-    _stage_bias(context, layer, decoded)
+    stage_bias(context, layer, decoded)
     if fault:  # a guess is never called exact, and neither is any layer that it feeds
         return Accepted(decoded=replace(decoded, plan=replace(plan, approximate=True)), despite=fault)
     if decoded.summary.unproven and not _design_holds(context, layer, decoded.summary):
@@ -208,25 +166,9 @@ def _survey(
 
 
 def _withdraw(context: RepairContext, decoded: DecodedLayer, reason: str, *, certainly_damaged: bool) -> Declined:
-    _put_back(context, decoded)
+    put_back(context, decoded)
     nothing_proven = Summary(states=Counter({State.UNPROVEN: decoded.plan.view.units}))
     return Declined(reason=reason, summary=nothing_proven, withdrawn=True, certainly_damaged=certainly_damaged)
-
-
-def _put_back(context: RepairContext, decoded: DecodedLayer) -> None:
-    """Write the stored weights wherever restored ones were staged."""
-    view = decoded.plan.view
-    if sink := context.sink_for(view.tensor.name):
-        for span in decoded.changed_spans:
-            view.write(sink, span, view.read(context.model, span))
-
-
-def _stage_bias(context: RepairContext, layer: Layer, decoded: DecodedLayer) -> None:
-    if not (decoded.plan.with_bias and layer.bias and (sink := context.sink_for(layer.bias))):
-        return
-    assert decoded.bias is not None and decoded.stored_bias is not None
-    if differs(decoded.bias, decoded.stored_bias).any():
-        sink.write(layer.bias, (), decoded.bias.reshape(context.model.tensors[layer.bias].shape))
 
 
 def _design_holds(context: RepairContext, layer: Layer, summary: Summary) -> bool:
