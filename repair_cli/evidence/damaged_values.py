@@ -47,5 +47,5 @@ class DamagedValues:
 def cut_short(model: Store, name: str) -> TensorReport:
     """The report on a tensor that its file lacks the end of."""
     tensor = model.tensors[name]
-    missing = -(-tensor.missing // tensor.dtype.itemsize)
+    missing = 0 if tensor.is_placeholder else -(-tensor.missing // tensor.dtype.itemsize)
     return TensorReport(name=name, status=Status.UNREPAIRABLE, damaged_values=missing, note=model.loss(name) or "")

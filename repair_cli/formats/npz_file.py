@@ -12,7 +12,15 @@ from repair_cli.formats.archive.records import BrokenArchive
 from repair_cli.formats.regions import Region
 from repair_cli.formats.runs import Placement
 from repair_cli.formats.tensors import Checksum
-from repair_cli.formats.views import UNKNOWN_REST, View, ViewFile, is_possible, unknown_rest, without_idle_strides
+from repair_cli.formats.views import (
+    UNKNOWN_REST,
+    View,
+    ViewFile,
+    is_possible,
+    placeholder,
+    unknown_rest,
+    without_idle_strides,
+)
 
 HEADER_LIMIT = 10_240  # bytes; NumPy itself refuses a header of over 10,000
 _NUMBER_TYPE = re.compile(r"[<>|=]?(b1|[iu][1248]|f[248]|c8|c16)")
@@ -49,7 +57,7 @@ class NpzFile(ViewFile):
                 raise BrokenArchive(f"the name {member} is damaged")
             if name in views:
                 raise BrokenArchive(f"two arrays are named {name}")
-            if view := self._view(member):
+            if view := placeholder(archive.region(member)) if member in archive.lost else self._view(member):
                 views[name], self._homes[name] = view, member
             elif member != cut:
                 archive.require_checksum(member)  # or damage to its header would hide an array of weights

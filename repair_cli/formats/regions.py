@@ -10,8 +10,10 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32
 
 from repair_cli.core.floats import Array
+from repair_cli.errors import FileError
 from repair_cli.formats.runs import BAND, ByteFile
 from repair_cli.formats.scratch import scratch_folder
+from repair_cli.formats.tensors import LOST
 
 
 class Region(ABC):
@@ -29,7 +31,7 @@ class Region(ABC):
 
     @property
     def is_cut(self) -> bool:
-        """Whether the file ends before it does."""
+        """Whether the file lacks its end, or all of it."""
         return self.present < self.size
 
     @abstractmethod
@@ -87,6 +89,23 @@ class MemoryRegion(Region):
         if not self.data.flags.writeable:
             self.data = self.data.copy()
         self.data[position : position + len(run)] = run
+
+
+class LostRegion(Region):
+    """One that has no place in its file any more."""
+
+    def __init__(self, size: int, fault: str, label: str) -> None:
+        self.size, self.fault, self._label = size, fault, label
+
+    @property
+    def present(self) -> int:
+        return 0
+
+    def read_at(self, position: int, run: Array) -> None:
+        run[:] = LOST
+
+    def _store(self, position: int, run: Array) -> None:
+        raise FileError(f"{self._label} has lost the place of a tensor that can be restored; write a .safetensors file")
 
 
 class Spool:

@@ -34,6 +34,7 @@ class Tensor:
     missing: int = 0  # bytes that a short file lacks
     alias_of: str | None = None  # the first name of these very values, if the file gives them several
     packed: tuple[str, tuple[int, ...]] | None = None  # the type and shape of 4- or 6-bit values, seen here as bytes
+    is_placeholder: bool = False  # only its name is left, so its type and shape mean nothing
 
     @property
     def size(self) -> int:
@@ -221,7 +222,7 @@ class TensorFile(WritableStore):
         return None
 
     def is_cut(self, name: str) -> bool:
-        """Whether the file ends before this tensor does."""
+        """Whether the file ends before this tensor does, or has lost it from its middle."""
         return bool(self.tensors[name].missing)
 
     @property
@@ -230,7 +231,7 @@ class TensorFile(WritableStore):
         return False
 
     def salvage(self, target: Path) -> None:
-        """Of a file that is cut short, write one that loads, and holds just its whole tensors."""
+        """Of a file that lacks tensors, write one that loads, and holds just its whole tensors."""
         raise NotImplementedError
 
     def unconvertible(self) -> list[str]:
@@ -264,6 +265,11 @@ def loss_to_cut(missing: int, size: int, file: str = "the file") -> str | None:
     """The `loss` of a tensor of `size` bytes that ends `missing` bytes past the end of its file."""
     missing = min(missing, size)
     return f"{file} is cut short: {missing:,} of {size:,} bytes are missing" if missing > 0 else None
+
+
+def wrong_length(surplus: int) -> str:
+    """What to say of a file that has so many bytes more than it should, or fewer if that is negative."""
+    return f"is {abs(surplus):,} byte{'s' * (abs(surplus) != 1)} too {'long' if surplus > 0 else 'short'}"
 
 
 def as_bytes(array: Array) -> Array:

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import as_strided
 from repair_cli.core.floats import Array
 from repair_cli.errors import FileError, UnsupportedError, UsageError, listing
 from repair_cli.formats import runs
-from repair_cli.formats.regions import FileRegion, Region, Spool
+from repair_cli.formats.regions import FileRegion, LostRegion, Region, Spool
 from repair_cli.formats.runs import ByteFile, Placement
 from repair_cli.formats.tensors import AXES_LIMIT, Index, Location, Tensor, TensorFile, byte_order, loss_to_cut
 
@@ -34,6 +34,7 @@ class View:
     placement: Placement  # its type is in this machine's byte order
     swapped: bool = False  # the stored bytes are in the other order
     plain: bool = True  # its values mean what they say, with no scale, sign or index kept elsewhere
+    is_placeholder: bool = False
 
     @property
     def nbytes(self) -> int:
@@ -48,6 +49,11 @@ class View:
 def unknown_rest(file: ByteFile) -> View:
     beyond_any_file = 1 << 62
     return View(FileRegion(file, beyond_any_file, 1), Placement.in_c_order(0, np.dtype(np.uint8), (1,)))
+
+
+def placeholder(region: Region) -> View:
+    """For an array that was lost together with its type and shape."""
+    return View(region, Placement.in_c_order(0, np.dtype(np.uint8), (1,)), is_placeholder=True)
 
 
 def is_possible(shape: tuple[int, ...]) -> bool:
@@ -79,7 +85,8 @@ class ViewFile(ForeignFile):
         for name, view in views.items():
             first = first_names.setdefault(view, name) if view.nbytes else name
             alias_of = None if first == name else first
-            tensors[name] = Tensor(name, view.placement.dtype, view.placement.shape, view.missing, alias_of)
+            dtype, shape = view.placement.dtype, view.placement.shape
+            tensors[name] = Tensor(name, dtype, shape, view.missing, alias_of, is_placeholder=view.is_placeholder)
         held = sum(region.present for region in {view.region for view in views.values()})
         spanned = sum(view.nbytes for view in views.values() if not view.missing)
         if spanned > (limit := REPEAT_RATIO * held + REPEAT_ALLOWANCE):
@@ -146,6 +153,8 @@ class ViewFile(ForeignFile):
         view, tensor = self._views[name], self.tensors[name]
         if name == UNKNOWN_REST and tensor.missing:
             return UNKNOWN_REST_LOSS
+        if isinstance(view.region, LostRegion):
+            return view.region.fault
         # A write further on lengthens the file, but restores nothing of this tensor.
         if missing := view.missing if view in self._written else tensor.missing:
             return loss_to_cut(missing, tensor.nbytes)

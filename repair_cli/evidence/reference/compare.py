@@ -53,7 +53,9 @@ def compare(model: Checkpoint, reference: Checkpoint, name: str, allowed: float)
     """The verdict, and whether the tensors are equal bit for bit. Differences up to `allowed` also pass."""
     tensor, clean = model.tensors[name], reference.tensors[name]
     damaged, identical = DamagedValues(tensor), True
-    if _form(tensor) != _form(clean):
+    if clean.is_placeholder:
+        reference.require_whole()
+    if _form(tensor) != _form(clean) and not tensor.is_placeholder:
         ours, theirs = (f"{kind} {list(shape)}" for kind, shape in (_form(tensor), _form(clean)))
         return damaged.report(Status.UNREPAIRABLE, f"is {ours}, but {theirs} in the reference"), False
     for index in () if tensor.missing or clean.missing else tensor.pieces():

@@ -12,7 +12,7 @@ from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Evidence, Status
 
 NO_WEIGHTS = "it holds no weights: there is no tensor, or every one is empty; save or fetch the model again"
-NOT_IN_PLACE = "it stays cut short, so that a download can go on; --partial with -o writes its whole tensors"
+NOT_IN_PLACE = "it stays incomplete, so that a download can go on; --partial with -o writes its whole tensors"
 
 
 class StructureEvidence(EvidenceKind):

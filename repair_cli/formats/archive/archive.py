@@ -11,15 +11,16 @@ from repair_cli.formats.archive import directory, records
 from repair_cli.formats.archive.contents import find_contents
 from repair_cli.formats.archive.deflate import InflatedRegion, deflate, inflate
 from repair_cli.formats.archive.records import DEFLATED, HAS_DESCRIPTOR, STORED, BrokenArchive, Member
-from repair_cli.formats.regions import FileRegion, MemoryRegion, Region, Spool
+from repair_cli.formats.regions import FileRegion, LostRegion, MemoryRegion, Region, Spool
 from repair_cli.formats.runs import ByteFile
-from repair_cli.formats.tensors import Checksum
+from repair_cli.formats.tensors import Checksum, wrong_length
 
 # All members together may inflate to EXPANSION_RATIO times the file's size, and EXPANSION_ALLOWANCE bytes more.
 EXPANSION_RATIO = 100  # weights shrink by a tenth, and those pruned to 1% by a factor of about 50
 EXPANSION_ALLOWANCE = 1 << 30  # for arrays of zeros, which shrink a thousandfold
 LOST_DIRECTORY = "the zip directory is lost or damaged, and can be rebuilt from the members"
 LOST_END = "the end of the zip archive is cut off, with its directory and perhaps a checksum, but after the last value"
+BROKEN_HEADERS = "a header in the zip archive is damaged or has moved, but every member was found and has its CRC-32"
 UNEQUAL_COPIES = "one of the two copies of a zip checksum is damaged"
 
 
@@ -50,7 +51,7 @@ class Archive:
 
     def _open(self) -> None:
         self._contents = contents = find_contents(self.file)
-        self.all_found, self.cut = contents.all_found, contents.cut
+        self.all_found, self.cut, self.lost = contents.all_found, contents.cut, contents.lost
         self.members = {member.name: member for member in contents.members}
         if len(self.members) < len(contents.members) or (self.cut and self.cut.name in self.members):
             raise BrokenArchive("two members have the same name")
@@ -61,7 +62,9 @@ class Archive:
             self.require_checksum(member.name)
         self._unequal = [name for name in list(self.members) if self._settle_checksum(name)]
         self.flaws: tuple[str, ...] = (UNEQUAL_COPIES,) if self._unequal else ()
-        if self.all_found and not contents.sound_directory:
+        if contents.are_scattered:
+            self.flaws = () if self.lost else (BROKEN_HEADERS,)
+        elif self.all_found and not contents.sound_directory:
             self.flaws = (LOST_DIRECTORY,)
 
     def _require_readable(self, members: list[Member]) -> None:
@@ -97,7 +100,9 @@ class Archive:
 
     def check_if_flawed(self, holding_values: Container[str]) -> None:
         """Damage to the structure seldom comes alone, and mending it must not pass the rest off as repaired."""
-        if self._contents.sound_directory and not self._unequal:
+        for name in sorted(name for name in self.lost if name not in holding_values):
+            self.require_checksum(name)
+        if self._contents.are_scattered or (self._contents.sound_directory and not self._unequal):
             return
         for name in (member.name for member in self._contents.members):
             if name not in holding_values:
@@ -107,17 +112,30 @@ class Archive:
 
     def require_checksum(self, name: str) -> None:
         """For a member that says where the values are, since nothing can be trusted if it is wrong."""
+        if name in self.lost:
+            raise BrokenArchive(f"{name} is damaged or lost")
         if self.has_checksums and self.region(name).crc() != self.members[name].crc:
             raise BrokenArchive(f"{name} fails its checksum")
 
     def region(self, name: str) -> Region:
         if name not in self._regions:
             member = self.members[name]
-            if member.method == DEFLATED:
+            if name in self.lost:
+                self._regions[name] = LostRegion(member.size, self._loss(), self.label)
+            elif member.method == DEFLATED:
                 self._regions[name] = InflatedRegion(self.file, member, self.spool)
             else:
                 self._regions[name] = FileRegion(self.file, member.start, member.size)
         return self._regions[name]
+
+    def _loss(self) -> str:
+        """Of a member that is `lost`."""
+        shift = self._contents.shift
+        if not shift:
+            return "lost from the zip archive, which is overwritten there, as by a hole or garbage"
+        return (
+            f"lost from the zip archive, which {wrong_length(shift)}: bytes were {'added' if shift > 0 else 'dropped'}"
+        )
 
     def head(self, name: str, count: int) -> bytes:
         """The first bytes of a member."""
@@ -134,8 +152,11 @@ class Archive:
         return [
             Checksum(member.crc, member.extent, member.method == DEFLATED, member.size, name, tuple(tensors[name]))
             for name, member in self.members.items()
-            if self.has_checksums and name not in self._unsealed and member.extent.stop <= self.file.size
+            if self.has_checksums and name not in self._unsealed and self._is_whole(member)
         ]
+
+    def _is_whole(self, member: Member) -> bool:
+        return member.name not in self.lost and member.extent.stop <= self.file.size
 
     def admit_cut(self, size: int | None = None) -> None:
         """Count the member in which the file ends among the others. `size` is needed if its header gives none."""
@@ -174,7 +195,7 @@ class Archive:
         self._replaced.add(name)
 
     def write_whole_members(self, target: Path, replaced: Mapping[str, bytes]) -> None:
-        """A new archive of those that the cut spared. Each keeps its CRC, even a failing one, unless it is replaced."""
+        """A new archive of those that are all there. Each keeps its CRC, even a failing one, unless it is replaced."""
         written: list[Member] = []
         with open(target, "wb") as stream:
             for name, member in self.members.items():
@@ -182,7 +203,7 @@ class Archive:
                 if (data := replaced.get(name)) is not None:
                     blocks, crc = [data], MemoryRegion(data).crc() if self.has_checksums else 0
                     member = replace(member, method=STORED, size=len(data), packed=len(data), crc=crc)
-                elif member.packed and member.extent.stop > self.file.size:
+                elif name in self.lost or (member.packed and not self._is_whole(member)):
                     continue
                 elif name in self._unsealed and self.has_checksums:
                     member = replace(member, crc=self.region(name).crc())
@@ -196,14 +217,14 @@ class Archive:
         """Bring checksums and directory up to date. Unless it is `whole`, the file stays cut and will not load."""
         changed = [name for name in list(self._regions) if self._reseal(name)]
         resized = {name for name in changed if self.members[name].method == DEFLATED} | self._replaced
-        if resized and not whole:
-            raise FileError(f"{self.label} is cut short, and cannot be patched as it is; write a .safetensors file")
+        if (resized and not whole) or (self.lost and whole):
+            raise FileError(f"{self.label} is incomplete, and cannot be patched as it is; write a .safetensors file")
         for name in {*changed, *self._unequal}:
             for place in self.members[name].crc_places:
                 self.file.put(place, self.members[name].crc.to_bytes(4, "little"))
         if whole and not self.all_found:
             self._complete_members()
-        if resized:
+        if resized or (whole and self._contents.are_scattered):
             self._repack(resized)
         elif whole and not self._contents.sound_directory:
             self._write_directory(list(self.members.values()))
@@ -229,10 +250,11 @@ class Archive:
             self.file.put(member.extent.stop, records.descriptor(member))
 
     def _repack(self, resized: set[str]) -> None:
-        """Write the members anew from the first that changes its length. The others keep their very bytes."""
+        """Write the members anew from the first that changes its length or place. The others keep their very bytes."""
         members = list(self.members.values())
-        first = next(number for number, member in enumerate(members) if member.name in resized)
-        origin = position = members[first].header
+        moves_all = self._contents.are_scattered
+        first = next(number for number, member in enumerate(members) if moves_all or member.name in resized)
+        origin = position = 0 if moves_all else members[first].header
         with closing(Spool()) as packed:
             for number, member in enumerate(members[first:], first):
                 blocks: Iterable[bytes] = FileRegion(self.file, member.start, member.packed).blocks()

@@ -1,4 +1,4 @@
-"""Finding the members: from the directory if it agrees with their own headers, and otherwise by walking those."""
+"""Finding the members: from the directory and their own headers if those agree, and otherwise from either alone."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from repair_cli.formats.archive.records import (
     BrokenArchive,
     Member,
 )
+from repair_cli.formats.archive.scattered import find_scattered
 from repair_cli.formats.runs import BAND, ByteFile
 
 ZERO_TAIL = 64  # bytes; an archive never ends in so many zeros, but a download into a preallocated file does
@@ -22,13 +23,16 @@ _FIRST_SEARCH = 1 << 12  # bytes; most members are small
 
 @dataclass(frozen=True)
 class Contents:
-    members: list[Member]  # those that are whole, in the file's order
+    members: list[Member]  # those that are whole or `lost`, in the file's order
     sound_directory: bool = False
     all_found: bool = True  # if not, the file is cut short and more members may have followed
     cut: Member | None = None  # the one in which it ends; with a descriptor, its sizes and CRC are unknown
     disputed: tuple[Member, ...] = ()  # a damaged directory describes these otherwise
     renamed: tuple[str, ...] = ()  # and gives these another name
     comment: bytes = b""
+    are_scattered: bool = False  # their headers are damaged or have moved, so only the directory leads to them
+    lost: frozenset[str] = frozenset()  # it lists these, but their bytes are nowhere in the file
+    shift: int = 0  # of the directory
 
 
 def find_contents(file: ByteFile) -> Contents:
@@ -38,6 +42,15 @@ def find_contents(file: ByteFile) -> Contents:
     confirmed = [member for entry in entries if (member := _confirmed(file, entry))]
     if end and entries and len(confirmed) == len(entries) and _lie_apart(confirmed, end.directory.start):
         return Contents(confirmed, sound_directory=True, comment=end.comment)
+    try:
+        return _from_headers(file, end, entries)
+    except BrokenArchive:
+        if not (found := find_scattered(file)):
+            raise
+    return Contents(found.members, comment=found.comment, are_scattered=True, lost=found.lost, shift=found.shift)
+
+
+def _from_headers(file: ByteFile, end: directory.End | None, entries: list[Member]) -> Contents:
     members, cut = _walk(file)
     stop = members[-1].end if members else 0
     if cut or not members or not _directory_was_at(file, members, end):

@@ -32,10 +32,11 @@ class End:
     directory: range
     count: int
     comment: bytes
+    shift: int = 0  # how many bytes were added before the directory, or lost if it is negative
 
 
-def find_end(file: ByteFile) -> End | None:
-    """None if they are absent, or contradict themselves or their own position."""
+def find_end(file: ByteFile, may_have_moved: bool = False) -> End | None:
+    """None if they are absent, or contradict themselves or, unless they `may_have_moved`, their own position."""
     first = max(file.size - _END.size - _SHORT, 0)
     tail = file.take(first, file.size)
     at = tail.rfind(_END_MAGIC, 0, max(len(tail) - _END.size + len(_END_MAGIC), 0))
@@ -46,7 +47,9 @@ def find_end(file: ByteFile) -> End | None:
     if disk or first_disk or here != count or len(comment) < comment_length:
         return None
     wide_at = position - _LOCATOR.size - _WIDE_END.size
-    if file.take(position - _LOCATOR.size, _LOCATOR.size) == _LOCATOR.pack(_LOCATOR_MAGIC, 0, wide_at % (1 << 64), 1):
+    locator = file.take(position - _LOCATOR.size, _LOCATOR.size)
+    is_located = locator == _LOCATOR.pack(_LOCATOR_MAGIC, 0, wide_at % (1 << 64), 1)
+    if is_located or (may_have_moved and locator.startswith(_LOCATOR_MAGIC)):
         wide = file.take(wide_at, _WIDE_END.size)
         narrow = zip((count, size, start), (_SHORT, OVERFLOW, OVERFLOW), strict=True)
         count, size, start = _WIDE_END.unpack(wide)[-3:] if wide else (0, 0, 0)
@@ -55,7 +58,10 @@ def find_end(file: ByteFile) -> End | None:
         if not agree or wide[:_VERSIONS_AT] != expected[:_VERSIONS_AT] or wide[_DISKS_AT:] != expected[_DISKS_AT:]:
             return None
         position = wide_at
-    return End(range(start, position), count, comment) if start + size == position else None
+    shift = position - size - start
+    if size > position or (shift and not may_have_moved):
+        return None
+    return End(range(position - size, position), count, comment, shift)
 
 
 def has_end_mark(file: ByteFile) -> bool:

@@ -69,7 +69,8 @@ class TorchFile(ViewFile):
     @property
     def can_salvage(self) -> bool:
         lost = self._layout.lost_storages
-        return any(home not in lost and self.tensors[name].size for name, home in self._homes.items())
+        keeps_any = any(home not in lost and self.tensors[name].size for name, home in self._homes.items())
+        return keeps_any and self._layout.can_drop_tensors
 
     def salvage(self, target: Path) -> None:
         with _explained(self._label):

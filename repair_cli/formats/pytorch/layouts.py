@@ -24,6 +24,7 @@ _VERSION_NAMES = ("version", ".data/version")
 _SMALL_MEMBERS = (*_VERSION_NAMES, "byteorder", ".format_version", ".storage_alignment", ".data/serialization_id")
 _PROTOCOL = 2  # of the pickles that torch.save writes
 _COUNT_BYTES = 8  # before each storage of the legacy form
+_LOST_UNUSED = "a member of the zip archive is lost, though no tensor has values in it"
 
 Edit = tuple[range, bytes]  # bytes of a pickle, and what replaces them
 
@@ -36,6 +37,7 @@ class Layout(ABC):
     trailing = 0
     flaws: tuple[str, ...] = ()
     end_flaws: tuple[str, ...] = ()  # of a file that is cut short, if no value is lost
+    can_drop_tensors = True  # and still be loaded
 
     @abstractmethod
     def finish(self, edits: Mapping[str, list[Edit]], whole: bool) -> tuple[str, ...]:
@@ -105,6 +107,13 @@ class ZipLayout(Layout):
         self.regions = {home: archive.region(self._storage_member(*home)) for home in self.storages}
         archive.check_if_flawed(sizes)
         self.flaws = archive.flaws
+        if archive.lost:
+            self.end_flaws = (_LOST_UNUSED,)
+            self.can_drop_tensors = not self._has_code
+
+    @property
+    def _has_code(self) -> bool:
+        return any(member.startswith(f"{self._root}code/") for member in self._archive.members)
 
     def _pickle_member(self, name: str) -> str:
         return f"{self._root}{name}.pkl"
@@ -128,9 +137,7 @@ class ZipLayout(Layout):
     def _plan_the_rest(self, sizes: Mapping[str, int]) -> None:
         """torch.save writes its pickle first, so a file that is cut short still says all that it held."""
         archive = self._archive
-        scripted = next(iter(archive.members)) != self._pickle_member(MAIN) or any(
-            member.startswith(f"{self._root}code/") for member in archive.members
-        )
+        scripted = next(iter(archive.members)) != self._pickle_member(MAIN) or self._has_code
         code_may_follow = scripted or not self.storages
         if code_may_follow and (self._lacks_version or (scripted and CONSTANTS not in self.pickles)):
             raise BrokenArchive("it is cut short, and nothing says what else it held")
