@@ -24,7 +24,7 @@ from repair_cli.evidence.subject import Subject, open_subject
 from repair_cli.evidence.values import ValueEvidence
 from repair_cli.evidence.verdict import is_worth_writing, verdict
 from repair_cli.formats.source import PathLike
-from repair_cli.report import Evidence, Report, Status
+from repair_cli.report import Report, Status
 
 
 def _repaired_without_parity(subject: Subject) -> Assisted:
@@ -113,8 +113,7 @@ def _with_unreadable_files(subject: Subject, findings: Findings) -> Report:
 def _gather(subject: Subject) -> Findings:
     findings = Findings(notes=subject.source.notes)
     for kind in KINDS:
-        so_far = _as_shown_to(kind, subject, findings)
-        if so_far and kind.applies(subject, so_far) and (found := found_by(kind, subject, so_far)):
+        if kind.applies(subject, findings) and (found := found_by(kind, subject, findings)):
             findings = findings.followed_by(replace(found, evidence=(kind.name, *found.evidence)))
     if findings.bytes_recorded and subject.has_drafted_changes:  # it was damaged before it was protected
         findings = replace(findings, identical_once_restored=False)
@@ -123,10 +122,3 @@ def _gather(subject: Subject) -> Findings:
     findings = replace(findings, notes=(*findings.notes, *models_left_out(subject)))
     homes = subject.model.homes
     return replace(findings, tensors={n: with_file(findings.of(n), subject.file_name(homes[n])) for n in homes})
-
-
-def _as_shown_to(kind: EvidenceKind, subject: Subject, findings: Findings) -> Findings | None:
-    """Where parity has recorded the scan of the values, `verify` scans only the tensors that it left open."""
-    if kind.name != Evidence.VALUES or not subject.values_are_recorded:
-        return findings
-    return replace(findings, bytes_recorded=False) if subject.opens and not subject.request.repairs else None

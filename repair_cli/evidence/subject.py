@@ -43,7 +43,11 @@ class Subject:
         """Parity may be of just one model, and an output of one file has room for no more."""
         if self.request.parity is not None:
             return self._covers_folder
-        return not _goes_to_one_file(self.request)
+        return not self.goes_to_one_file
+
+    @property
+    def goes_to_one_file(self) -> bool:
+        return _goes_to_one_file(self.request)
 
     @property
     def _covers_folder(self) -> bool:

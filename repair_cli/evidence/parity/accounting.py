@@ -69,9 +69,9 @@ class Accountant:
         return self._with_losses(findings) if lost else findings
 
     def _look_at(self, stand_ins: dict[Path, Path]) -> Mapping[Path, TensorFile]:
-        """The files that open. `verify` also takes the models that were added, which nothing vouches for."""
+        """The files that open. Among them are the models that were added, which nothing vouches for."""
         models = self.places.models(self.parity.manifest)
-        if self._added and not self.subject.request.repairs:
+        if self._added and not self.subject.goes_to_one_file:
             added = set(other_weights(self.places.root, ())).intersection(self._added)
             models |= {f"{path.relative_to(self.places.root).as_posix()}/": path for path in sorted(added)}
         self.subject.look_at(stand_ins, models)

@@ -1,6 +1,6 @@
 """The values themselves: NaN, Inf, flipped exponents, garbage and holes. They raise alarms, but vouch for nothing."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -27,19 +27,27 @@ class ValueEvidence(EvidenceKind):
 
     def examine(self, subject: Subject, so_far: Findings) -> Findings:
         model, request = subject.model, subject.request
-        if so_far.bytes_recorded and so_far.files != Status.UNREPAIRABLE:
-            names = (name for name in model.tensors if not request.ignores(name))
-            return Findings(notes=tuple(found_when_protected(model, names)))
-        judged: dict[str, Judged] = {}
-        for name in in_progress("scanning values", model, request.progress):
-            if not is_open(so_far, name):
-                continue
-            twin = judged.get(model.tensors[name].alias_of or name)
-            if twin and twin.report.guesses:  # they changed these values too
-                judged[name] = Judged(replace(twin.report, name=name))
-            else:
-                judged[name] = judge(subject, so_far, name)
-        return _together(list(judged.values()), so_far, subject.request.guess)
+        unchecked = {name for name in model.tensors if so_far.of(name).status == Status.UNCHECKED}
+        if so_far.bytes_recorded and so_far.files != Status.UNREPAIRABLE and not subject.values_are_recorded:
+            names = (name for name in model.tensors if name not in unchecked and not request.ignores(name))
+            protected = Findings(notes=tuple(found_when_protected(model, names)))
+            return protected.followed_by(_scanned(subject, so_far, unchecked))
+        if subject.values_are_recorded and request.repairs:  # only the models that were added since are left
+            return _scanned(subject, so_far, unchecked)
+        return _scanned(subject, so_far, {name for name in model.tensors if is_open(so_far, name)})
+
+
+def _scanned(subject: Subject, so_far: Findings, names: Container[str]) -> Findings:
+    model, judged = subject.model, dict[str, Judged]()
+    for name in in_progress("scanning values", model, subject.request.progress):
+        if name not in names:
+            continue
+        twin = judged.get(model.tensors[name].alias_of or name)
+        if twin and twin.report.guesses:  # they changed these values too
+            judged[name] = Judged(replace(twin.report, name=name))
+        else:
+            judged[name] = judge(subject, so_far, name)
+    return _together(list(judged.values()), so_far, subject.request.guess)
 
 
 def _together(judged: list[Judged], so_far: Findings, has_guessed: bool) -> Findings:

@@ -88,6 +88,18 @@ def test_added_files_are_named_and_not_vouched_for(original, cli):
     outcome = cli("verify m")
     assert outcome.code == 0 and "added since" in outcome.out and "as far as checked" in outcome.out
     assert cli("verify m --fail-unchecked").code == 1
+    for output in ("--in-place", "-o copy"):
+        assert cli(f"repair m {output}").out.splitlines()[-1] == outcome.out.splitlines()[-1]
+    assert contents("copy") == contents("m")
+
+
+def test_damage_in_an_added_model_is_reported_and_left_alone(original, cli):
+    save_file({"new": np.array([1, 2, 3, np.nan])}, "m/extra.safetensors")
+    before = contents("m")
+    flip("m/a.safetensors")
+    assert repair_cli.verify("m").next_step.arguments[:3] == ("repair", "m", "--partial")
+    assert cli("repair m --in-place").code == cli("repair m --in-place --partial --guess").code == 1
+    assert contents("m") == before
 
 
 def test_any_file_under_the_default_name(rng, cli, refuses):
