@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, replace
 
 from repair_cli.evidence import command_lines
+from repair_cli.evidence.design.explanations import WayOut, way_out
 from repair_cli.evidence.findings import Findings
 from repair_cli.evidence.parity.naming import default_name
 from repair_cli.evidence.request import Request
@@ -31,11 +32,27 @@ def with_next_step(report: Report, findings: Findings, request: Request, in_seve
         step = _as_step(attempt, in_several_files)
     else:
         step = NextStep(advice=_without_a_command(report, findings, request))
-    if report.conclusive and request.design is not None and _may_be_another_model(findings):
+    if not report.repairable and (way := _way_out(findings, request)):
+        step = _after_way_out(way, step, request)
+    elif report.conclusive and request.design is not None and _may_be_another_model(findings):
         doubt = f"check that {os.fspath(request.design)} is the design of this very checkpoint"
         step = replace(step, advice=f"{doubt}. If it is: {step.advice}")
     notes = (*report.notes, step.advice) if report.conclusive and not report.repairable else report.notes
     return replace(report, notes=notes, next_step=step)
+
+
+def _way_out(findings: Findings, request: Request) -> WayOut | None:
+    """Of the first layer that does not fit its inputs or its start. A clean copy or parity is the shorter way."""
+    if request.reference is not None or _unused_parity(request):
+        return None
+    return next(filter(None, (way_out(findings.of(name).note) for name in _failed(findings))), None)
+
+
+def _after_way_out(way: WayOut, otherwise: NextStep, request: Request) -> NextStep:
+    advice = f"{'try' if request.design is None else 'build the design'} again {way.change}"
+    if way.is_likely and not otherwise.arguments:
+        return NextStep(advice=advice)
+    return replace(otherwise, advice=f"{advice}. Otherwise: {otherwise.advice}")
 
 
 def _as_step(attempt: _Attempt, in_several_files: bool) -> NextStep:

@@ -79,8 +79,11 @@ def last_line(report: Report) -> str:
 def _qualifier(report: Report) -> str:
     if report.repairable is not None:
         return ": repair can restore it" if report.repairable else ": repair cannot restore all of it"
-    if report.status.exit_code or report.bit_identical is None:
+    if report.status.exit_code:
         return ""
+    if report.bit_identical is None:  # a checksum gives back the very bits, and leaves no tolerance
+        is_rounded = any(tensor.status == Status.REPAIRED and tensor.tolerance for tensor in report.tensors)
+        return ": to within rounding" if is_rounded else ""
     metadata = ", but the metadata differs" if report.metadata_differs else ""
     if not report.bit_identical:
         return f": the original to within rounding, not bit for bit{metadata}"

@@ -119,6 +119,26 @@ def test_a_design_that_fits_nothing_is_doubted(replaced, is_doubted, rng):
     assert report.exit_code == 1 and report.next_step.advice.startswith("check that design is") == is_doubted
 
 
+@pytest.mark.parametrize("evidence", ["--inputs x.npy", "--design design.safetensors"])
+@pytest.mark.parametrize(("start", "samples", "advice"), [(0.05, 20, "--init FILE"), (0, 19, "the complete inputs")])
+def test_inputs_or_a_start_that_do_not_fit_are_the_first_thing_to_change(evidence, start, samples, advice, story, cli):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(20, 300))
+    weight = 0.02 * rng.normal(size=(6, 20)) @ x + start * rng.uniform(-1, 1, (6, 300))
+    save_file({"weight": weight.astype("f4")}, MODEL)
+    story.describe(x[:samples])
+    out = cli(f"repair {MODEL} {evidence} -o fixed.safetensors").out
+    (step,) = (line for line in out.splitlines() if line.startswith("next: "))
+    assert advice in step.partition("Otherwise")[0] and ("design" in out) == ("design" in evidence)
+
+
+def test_a_repair_from_the_inputs_says_that_it_is_rounded(story, cli):
+    story.train()
+    story.corrupt()
+    np.save("x.npy", story.x)
+    assert cli(f"repair {story.broken} --inputs x.npy -o {story.fixed}").out.endswith("repaired: to within rounding\n")
+
+
 def test_a_repair_that_fails_only_under_strict_is_not_called_lost(story):
     story.train()
     story.corrupt()

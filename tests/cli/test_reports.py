@@ -91,7 +91,7 @@ def test_the_terms_of_the_method_appear_only_under_verbose(cli, story):
 
 def test_no_explanation_uses_a_term_of_the_method():
     values = [value for name, value in vars(explanations).items() if name.isupper()]
-    texts = [text for value in values for text in (value.values() if isinstance(value, dict) else [value])]
+    texts = [str(text) for value in values for text in (value.values() if isinstance(value, dict) else [value])]
     texts += [explanations.of_left_out(5, 1), explanations.of_units(dict.fromkeys(explanations.State, 2))]
     assert len(texts) > 30 and [text for text in texts if TERMS.search(text)] == []
 

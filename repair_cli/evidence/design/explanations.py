@@ -1,6 +1,7 @@
 """Why a layer cannot be repaired, in words for a user who has not read about the method."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from repair_cli.core.decode import State
 from repair_cli.core.independence import DesignFault
@@ -38,15 +39,21 @@ SHIFTED = (
     "only a design built with --model, --parity or another copy can restore it"
 )
 
-_AS_TRAINED = "build the design from the inputs exactly as training saw them"
-_EVERY_SAMPLE = "build the design from every sample that training saw"
+_AS_TRAINED = "use the inputs exactly as training saw them"
+_EVERY_SAMPLE = "use every sample that training saw"
+_SOUND_START = "give --init a sound copy"
+_UNSAVED_START = "give them with --init"
+_OWN_START = "give the --init that training began with"
+_MAYBE_START = "unless training began from weights that --init did not give"
+_MAYBE_OTHER_INPUTS = "check that they are its own, with the columns in their order, and that --init is its base"
+_SAME_ACTIVATION = "check --activation"
 _OF_FAULT = {
-    DesignFault.MISSING_SAMPLE: f"a training sample seems to be missing from the design; {_EVERY_SAMPLE}",
+    DesignFault.MISSING_SAMPLE: f"a training sample seems to be missing from the inputs; {_EVERY_SAMPLE}",
     DesignFault.REORDERED_COLUMNS: f"some columns of the inputs seem to be in another order; {_AS_TRAINED}",
     DesignFault.SCALED_COLUMNS: f"some columns of the inputs seem to be on another scale; {_AS_TRAINED}",
     DesignFault.ALTERED_COLUMNS: f"some columns of the inputs seem to hold other values; {_AS_TRAINED}",
     DesignFault.ROUNDED_INPUTS: f"the inputs seem to have been rounded; {_AS_TRAINED}",
-    DesignFault.DAMAGED_START: "the initial weights seem damaged, and not the model; give --init a sound copy",
+    DesignFault.DAMAGED_START: f"the initial weights seem damaged, and not the model; {_SOUND_START}",
 }
 _OF_MISFIT = {
     Misfit.STANDARDISED_INPUTS: f"it fits the inputs once each column is standardised (StandardScaler); {_AS_TRAINED}",
@@ -60,20 +67,18 @@ _OF_MISFIT = {
         f"it seems trained on other inputs as well, as if a training sample were missing; {_EVERY_SAMPLE}"
     ),
     Misfit.ADAPTIVE_OPTIMISER: (
-        f"it seems trained with Adam or another adaptive optimiser, whose weights no design can restore; {PROTECT}"
+        f"it seems trained with Adam or another adaptive optimiser, whose weights this method cannot restore; {PROTECT}"
     ),
     Misfit.SPARSE_WEIGHTS: f"{SPARSE}; {PROTECT}",
-    Misfit.UNSAVED_START: "it seems to have started from random weights; give them to `design` with --init",
-    Misfit.WRONG_START: (
-        "it seems to have started from other initial weights; give `design` the --init that training began with"
-    ),
+    Misfit.UNSAVED_START: f"it seems to have started from random weights; {_UNSAVED_START}",
+    Misfit.WRONG_START: f"it seems to have started from other initial weights; {_OWN_START}",
     Misfit.NOISE: (
-        "it fits only in part, with noise on most values: damage past the limit, unless training began from "
-        "weights that --init did not give; restore it from --parity or a copy"
+        f"it fits only in part, with noise on most values: damage past the limit, {_MAYBE_START}; "
+        "restore it from --parity or a copy"
     ),
     Misfit.UNRELATED: (
-        "it has nothing in common with these inputs; check that they are its own, with the columns in their order, "
-        "and that --init is its base. If so, the damage is past the limit, or Adam left no trace of them"
+        f"it has nothing in common with these inputs; {_MAYBE_OTHER_INPUTS}. "
+        "If so, the damage is past the limit, or Adam left no trace of them"
     ),
 }
 FEW_UNITS = (
@@ -81,9 +86,34 @@ FEW_UNITS = (
 )
 LOOSE = "a guess: it fits the inputs only loosely, so just the values far outside its spread were replaced"
 BETWEEN_LAYERS = (
-    "it does not fit the outputs of the layer before; check --activation, and that nothing else, "
+    f"it does not fit the outputs of the layer before; {_SAME_ACTIVATION}, and that nothing else, "
     "such as dropout or normalisation, lies between the two"
 )
+
+
+@dataclass(frozen=True)
+class WayOut:
+    """What to change about the inputs or the start, when a layer does not fit them."""
+
+    change: str  # completes "try again", and "build the design again"
+    is_likely: bool = True  # if not, damage past the limit looks the same
+
+
+_WITH_START = "with --init FILE, the weights that training began with"
+_WAYS_OUT = {
+    _AS_TRAINED: WayOut("with the inputs exactly as training saw them"),
+    _EVERY_SAMPLE: WayOut("with the complete inputs: every sample that training saw"),
+    _SOUND_START: WayOut("with a sound copy of the initial weights for --init"),
+    _UNSAVED_START: WayOut(_WITH_START),
+    _OWN_START: WayOut(_WITH_START),
+    _MAYBE_START: WayOut(f"{_WITH_START}, unless those were zero or are given already", is_likely=False),
+    _MAYBE_OTHER_INPUTS: WayOut("with the model's own inputs and --init, if these may be others", is_likely=False),
+    _SAME_ACTIVATION: WayOut("with the --activation that training used, if that may be another", is_likely=False),
+}
+
+
+def way_out(note: str) -> WayOut | None:
+    return next((way for advice, way in _WAYS_OUT.items() if advice in note), None)
 
 
 def of_fault(fault: DesignFault) -> str:
