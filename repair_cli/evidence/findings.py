@@ -36,6 +36,7 @@ class Findings:
     can_guess_files: bool = False  # it would mend what is wrong outside them
     can_salvage: bool = False  # --partial would write the whole tensors of a file that is cut short
     has_untried: bool = False  # it would try the units that a design gave up on
+    is_shifted: bool = False  # bytes were lost or added in a file, so either option would write garbage that loads
 
     # Against a record of the original, or None without one.
     identical: bool | None = None  # as the model came
@@ -86,6 +87,7 @@ class Findings:
             guessable=self.guessable | later.guessable,
             can_guess_files=self.can_guess_files or later.can_guess_files,
             has_untried=self.has_untried or later.has_untried,
+            is_shifted=self.is_shifted or later.is_shifted,
             can_salvage=self.can_salvage or later.can_salvage,
             identical=_both(self.identical, later.identical),
             identical_once_restored=_both(self.identical_once_restored, later.identical_once_restored),

@@ -74,7 +74,7 @@ def _best_attempt(report: Report, findings: Findings, request: Request) -> _Atte
         return _Attempt("try a repair, since only its result can show whether the checksum then holds", request)
     if request.has_design and findings.bytes_differ and findings.status == Status.UNREPAIRABLE:
         return _Attempt("try the training inputs without the parity", replace(request, parity=None))
-    if findings.files == Status.UNREPAIRABLE and not findings.can_guess_files:
+    if findings.is_shifted or (findings.files == Status.UNREPAIRABLE and not findings.can_guess_files):
         return None
     return _with_guesses(findings, request) or _in_part(findings, request)
 
@@ -121,7 +121,7 @@ def _without_a_command(report: Report, findings: Findings, request: Request) -> 
     advice += "; go back to an earlier checkpoint" if _was_saved_so(findings) else f"; {_ANOTHER_COPY}"
     # Nothing firmer than the look of the values says that they are wrong.
     is_opinion = _was_saved_so(findings) or not (findings.can_restore or findings.mismatches or findings.can_salvage)
-    if is_opinion and _failed(findings) and findings.files == Status.INTACT:
+    if is_opinion and not findings.is_shifted and _failed(findings) and findings.files == Status.INTACT:
         advice += "; if those values are meant, --ignore GLOB exempts their tensors"
     return advice
 

@@ -100,6 +100,33 @@ def test_short_of_proof_it_offers_what_writes_a_file(first, flip, hole, cut, fla
     assert "  model-repair" not in outcome.out  # it does not go round in circles
 
 
+@pytest.mark.parametrize(("surplus", "cause"), [(-1, "1 byte too short"), (-6, "probably lost"), (3, "probably added")])
+def test_a_shift_is_named_and_gets_no_guess(surplus, cause, weights, cli):
+    save_file(weights | {"b.bias": weights["b"][0, :30], "d": weights["a"] * 2}, MODEL)
+    data = Path(MODEL).read_bytes()
+    Path(MODEL).write_bytes(data[:70_000] + data[70_000 - surplus :])
+    for command in (f"verify {MODEL}", f"repair {MODEL} -o fixed.safetensors"):
+        out = cli(command).out
+        assert cause in out and "next: no command can repair this" in out and "about byte 70,0" in out
+        assert not any(wrong in out for wrong in ("bad memory", "bad disk", "--guess", "--ignore"))
+
+
+def test_a_repeated_block_is_still_guessed_at(weights, follow):
+    save_file(weights, MODEL)
+    data = Path(MODEL).read_bytes()
+    Path(MODEL).write_bytes(data[:70_000] + data[70_000 - 101 :])
+    arguments, outcome = follow(f"verify {MODEL}")
+    assert "--partial" not in arguments and outcome.code == 3 and Path(arguments[-1]).read_bytes() == data
+
+
+def test_garbage_long_before_a_cut_is_no_shift(weights, rng, cli):
+    save_file(weights, MODEL)
+    data = Path(MODEL).read_bytes()
+    Path(MODEL).write_bytes(data[:20_000] + rng.bytes(8000) + data[28_000:-1])
+    out = cli(f"verify {MODEL}").out
+    assert "bad disk" in out and "probably lost" not in out
+
+
 def test_a_design_that_proves_a_part_offers_that(story, follow):
     story.train()
     story.edit(lambda weight: (weight[0].fill(np.nan), weight[1, :5].fill(9)))

@@ -12,6 +12,7 @@ from repair_cli.evidence.subject import Subject
 from repair_cli.evidence.values.guessing import can_guess
 from repair_cli.evidence.values.judging import Judged, is_open, judge, origin_of
 from repair_cli.evidence.values.scan import scan
+from repair_cli.evidence.values.shifts import Shift, find_shifts
 from repair_cli.evidence.values.wording import ADVICE_IF_SAVED_SO, likely_causes
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.report import Evidence, Status
@@ -47,11 +48,14 @@ def _scanned(subject: Subject, so_far: Findings, names: Container[str]) -> Findi
             judged[name] = Judged(replace(twin.report, name=name))
         else:
             judged[name] = judge(subject, so_far, name)
-    return _together(list(judged.values()), so_far, subject.request.guess)
+    damaged = {name: each.damage for name, each in judged.items() if each.damage}
+    shifts = [] if so_far.bytes_recorded else find_shifts(model, damaged)
+    return _together(list(judged.values()), shifts, so_far, subject.request.guess)
 
 
-def _together(judged: list[Judged], so_far: Findings, has_guessed: bool) -> Findings:
-    damaged = [each.damage for each in judged if each.damage]
+def _together(judged: list[Judged], shifts: list[Shift], so_far: Findings, has_guessed: bool) -> Findings:
+    shifted = {name for shift in shifts for name in shift.tensors}
+    damaged = [each.damage for each in judged if each.damage and each.report.name not in shifted]
     since_saving = [found for found in damaged if found.tensor.name not in so_far.as_saved]
     guessable = frozenset(
         each.report.name for each in judged if each.may_guess and each.damage and can_guess(each.damage)
@@ -59,7 +63,12 @@ def _together(judged: list[Judged], so_far: Findings, has_guessed: bool) -> Find
     notes = [] if has_guessed or Evidence.DESIGN in so_far.evidence else likely_causes(since_saving)
     if len(since_saving) < len(damaged):
         notes.append(ADVICE_IF_SAVED_SO)
-    return Findings(tensors=by_name(each.report for each in judged), notes=tuple(notes), guessable=guessable)
+    return Findings(
+        tensors=by_name(each.report for each in judged),
+        notes=(*(shift.cause for shift in shifts), *notes),
+        guessable=guessable | {name for shift in shifts if shift.is_repeat for name in shift.tensors},
+        is_shifted=not all(shift.is_repeat for shift in shifts),
+    )
 
 
 def found_when_protected(model: Checkpoint, names: Iterable[str]) -> list[str]:
