@@ -93,12 +93,12 @@ def stray_bits(found: Flipped, label: str) -> str:
 
 
 def reason_for_guess(chance: float) -> str:
-    return f"a flipped bit that the CRC-32 locates, though {_as_accident(chance)}"
+    return f"a flipped bit that the CRC-32 locates; {_as_accident(chance)}"
 
 
 def lone_bit_would_explain(chance: float) -> str:
-    return f"; a flipped bit that only the CRC locates would explain it, but {_as_accident(chance)}"
+    return f"; flipping one bit back would make it hold, but {_as_accident(chance)}"
 
 
 def _as_accident(chance: float) -> str:
-    return f"other damage looks like that once in {1 / chance:,.0f} times"
+    return f"that is no proof, since worse damage has a 1 in {1 / chance:,.0f} chance of passing for one flipped bit"
