@@ -53,3 +53,7 @@ def operation(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
             raise ModelRepairError("out of memory; use fewer --jobs, or a smaller design or model") from error
 
     return guarded
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -15,6 +15,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from repair_cli.core.floats import Array, DType
+from repair_cli.errors import counted
 
 PIECE = 1 << 19  # values
 MISSING_LIMIT = 1 << 26  # bytes that a short file may lack and still be filled in: its header could claim any size
@@ -269,7 +270,7 @@ def loss_to_cut(missing: int, size: int, file: str = "the file") -> str | None:
 
 def wrong_length(surplus: int) -> str:
     """What to say of a file that has so many bytes more than it should, or fewer if that is negative."""
-    return f"is {abs(surplus):,} byte{'s' * (abs(surplus) != 1)} too {'long' if surplus > 0 else 'short'}"
+    return f"is {counted(abs(surplus), 'byte')} too {'long' if surplus > 0 else 'short'}"
 
 
 def as_bytes(array: Array) -> Array:

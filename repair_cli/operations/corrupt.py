@@ -8,7 +8,7 @@ from repair_cli.core.damage import Damage
 from repair_cli.corruption.file_bytes import ByteDamage, damage_files
 from repair_cli.corruption.selection import select_tensors
 from repair_cli.corruption.tensor import damage_tensor
-from repair_cli.errors import operation
+from repair_cli.errors import counted, operation
 from repair_cli.formats.checkpoint import open_checkpoint
 from repair_cli.formats.output import drafted
 from repair_cli.formats.source import PathLike
@@ -54,7 +54,7 @@ def corrupt(
     with open_checkpoint(model) as clean, drafted(clean, output) as draft:
         clean.require_whole()
         # The copy would lack them, and so hide that the values may be shifted.
-        require(not clean.trailing, f"{clean.label} has {clean.trailing:,} trailing bytes; repair it first")
+        require(not clean.trailing, f"{clean.label} has {counted(clean.trailing, 'trailing byte')}; repair it first")
         names = select_tensors(clean, patterns)
         changes = tuple(damage_tensor(clean, draft, name, damage, seed) for name in names)
         clean.require_whole()  # an unreadable chunk shows only once it is read

@@ -143,8 +143,10 @@ def _strips(
         tensor = layout.model.tensors[report.name]
         placed = layout.extents(tensor)
         extents = placed or [range(max(tensor.nbytes, 1))]
-        ground = _ground(report, is_suspect=report.name in suspects, is_narrowed=bool(compared and compared.suspect))
+        is_compared = bool(compared and (compared.suspect or report.spread))
+        ground = _ground(report, is_suspect=report.name in suspects, is_compared=is_compared)
         own = _of_tensor(report, tensor, extents, ground, is_cut=layout.model.is_cut(report.name))
+        own = _before_the_cut(own, size) if placed and size < length else own
         if placed:
             parts.append(own)
         if report.status not in (Status.INTACT, Status.UNCHECKED):
@@ -169,18 +171,24 @@ def _of_file(size: int, layout: _Layout | None, compared: DamagedBytes | None) -
     if compared:
         parts += [_stretches([range(proper)], Mark.SOUND), _stretches(compared.suspect, Mark.SOMEWHERE)]
         parts += _located(compared.spread, proper, [range(proper)]) if compared.spread else []
-    return max(size, proper, 1), np.vstack(parts)
+    return max(size, proper, 1), _before_the_cut(np.vstack(parts), size) if size < proper else np.vstack(parts)
 
 
-def _ground(report: TensorReport, is_suspect: bool, is_narrowed: bool) -> Mark:
-    """What holds for a tensor wherever no damage is marked. `is_narrowed` if parity has named the blocks at fault."""
+def _before_the_cut(stretches: Array, size: int) -> Array:
+    """Parity counts missing bytes as wrong ones, but they have a mark of their own."""
+    _, stops, marks = stretches.T
+    return stretches[(stops <= size) | ~np.isin(marks, (Mark.RUN, Mark.SCATTERED))]
+
+
+def _ground(report: TensorReport, is_suspect: bool, is_compared: bool) -> Mark:
+    """What holds for a tensor wherever no damage is marked. `is_compared` if parity vouches for the rest."""
     if not report.conclusive:
         return Mark.IN_DOUBT
     if report.status == Status.UNCHECKED:
         return Mark.SOMEWHERE if is_suspect else Mark.UNCHECKED
     if report.status != Status.DAMAGED:
         return Mark.APPROXIMATE if report.status == Status.APPROXIMATE else Mark.SOUND
-    if is_narrowed:
+    if is_compared:
         return Mark.SOUND
     is_located = bool(report.spread or report.positions) and not report.unrepaired_units
     return Mark.UNCHECKED if is_located else Mark.SOMEWHERE

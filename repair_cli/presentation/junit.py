@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
+from repair_cli.errors import counted
 from repair_cli.presentation import words
 from repair_cli.presentation.shell import PROGRAM, command_line
 from repair_cli.presentation.words import plain
@@ -70,7 +71,7 @@ def _add_tensor(case: Element, tensor: TensorReport, report: Report) -> None:
         _mark(case, "failure", status, [summary, *remarks, f"in {tensor.file or report.path}"])
     elif is_unchecked_anywhere(tensor):
         kind = "failure" if report.status == Status.UNCHECKED else "skipped"
-        which = words.counted(tensor.unchecked_values, "value") if tensor.unchecked_values else "its values"
+        which = counted(tensor.unchecked_values, "value") if tensor.unchecked_values else "its values"
         _mark(case, kind, Status.UNCHECKED, [f"unchecked: nothing vouches for {which}", *remarks])
     elif remarks:
         SubElement(case, "system-out").text = _text(remarks)

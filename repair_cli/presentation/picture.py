@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from repair_cli.core.floats import Array
+from repair_cli.errors import counted
 from repair_cli.formats.pictures import drawing
 from repair_cli.presentation import words
 from repair_cli.presentation.damage_map import DamageMap, Mark, Strip, end_to_end
@@ -31,7 +32,7 @@ _BAR = 0.24
 _LOOKS: dict[Mark, tuple[str, dict[str, Any]]] = {
     Mark.SCATTERED: ("scattered values, as from flipped bits", {"color": "#d55e00"}),
     Mark.RUN: ("an unbroken run: a hole or garbage", {"facecolor": "#0072b2"}),
-    Mark.MISSING: ("missing: the file is cut short", {"facecolor": "#222222", "edgecolor": "white", "hatch": "xx"}),
+    Mark.MISSING: ("missing: cut off or lost", {"facecolor": "#222222", "edgecolor": "white", "hatch": "xx"}),
     Mark.SURPLUS: ("bytes too many", {"facecolor": "#cc79a7", "edgecolor": "white", "hatch": "++"}),
     Mark.SOMEWHERE: ("damaged somewhere in here", {"facecolor": "#fbe3b0", "edgecolor": "#e69f00", "hatch": "///"}),
     Mark.IN_DOUBT: ("cannot tell", {"facecolor": "#f7f3b9", "edgecolor": "#999999", "hatch": ".."}),
@@ -61,9 +62,7 @@ def draw_damage(damage: DamageMap, report: Report, path: Path, kind: str) -> Non
 
 
 def _summary(report: Report, faults: Sequence[str]) -> list[str]:
-    more = (
-        [f"and {words.counted(len(faults) - MOST_FAULTS, 'more fault')} of the files"] if faults[MOST_FAULTS:] else []
-    )
+    more = [f"and {counted(len(faults) - MOST_FAULTS, 'more fault')} of the files"] if faults[MOST_FAULTS:] else []
     sentences = (words.last_line(report), *faults[:MOST_FAULTS], *more)
     return [line for text in sentences for line in textwrap.wrap(_drawable(text), LONGEST_LINE, max_lines=2)]
 
@@ -157,7 +156,7 @@ def _in_bytes(size: float) -> str:
     for name, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if size >= scale:
             return f"{size / scale:,.1f} {name}"
-    return words.counted(int(size), "byte")
+    return counted(int(size), "byte")
 
 
 def _add_legend(figure: Any, marks: set[Mark]) -> None:

@@ -11,10 +11,6 @@ def plain(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def status_of(tensor: TensorReport) -> str:
     return tensor.status if tensor.conclusive else CANNOT_TELL
 

@@ -131,3 +131,8 @@ def test_python_takes_every_option_but_those_for_printing(name):
     keywords = {*inspect.signature(getattr(repair_cli, name)).parameters, *DataKeywords.__annotations__}
     options = {parameter.name for parameter in group.commands[name].params}
     assert options - keywords <= {"as_json", "verbose", "positions", "models"}
+
+
+def test_a_remark_that_tensors_share_is_said_of_each(cli):
+    save_file({name: np.zeros((40, 40), "f4") for name in "ab"}, "m.safetensors")
+    assert "each of a, b: the whole matrix is zero" in cli("verify m.safetensors").out

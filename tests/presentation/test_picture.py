@@ -84,7 +84,10 @@ def test_half_of_all_values_hit_at_random_is_no_run(weight):
 def test_a_file_of_the_wrong_length(evidence, share, mark, where, weight):
     repair_cli.protect(CLEAN, "parity")
     os.truncate(shutil.copy(CLEAN, BROKEN), int(share * os.path.getsize(CLEAN)))
-    assert marks(mapped(BROKEN, **evidence).files[0])[mark] == where
+    found = mapped(BROKEN, **evidence)
+    assert marks(found.files[0])[mark] == where
+    assert not any({Mark.RUN, Mark.SCATTERED} & marks(strip).keys() for strip in (*found.files, *found.tensors))
+    assert "parity" not in evidence or not any(Mark.UNCHECKED in strip.stretches[:, 2] for strip in found.tensors)
 
 
 @pytest.mark.parametrize("name", ["chunked.h5", "plain.npz", "packed.npz"])

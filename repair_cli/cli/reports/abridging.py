@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from repair_cli.cli.reports.page import Page
-from repair_cli.presentation.words import counted
+from repair_cli.errors import counted
 
 ROWS = 10  # of a table, which with its remarks and the verdict then fills a terminal of 24 lines
 FEW = 2  # remarks that differ only in their numbers and names are all shown; of more, one stands for the rest
@@ -54,4 +54,4 @@ def _line(names: Sequence[str], text: str) -> str:
     if not any(names):
         return text
     rest = f" and {len(names) - NAMES:,} more" if names[NAMES:] else ""
-    return f"{', '.join(names[:NAMES])}{rest}: {text}"
+    return f"{'each of ' * (len(names) > 1)}{', '.join(names[:NAMES])}{rest}: {text}"

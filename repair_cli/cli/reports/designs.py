@@ -5,8 +5,7 @@ from dataclasses import replace
 
 from repair_cli.cli.reports.abridging import MORE, ROWS, show_remarks
 from repair_cli.cli.reports.page import Page
-from repair_cli.errors import listing
-from repair_cli.presentation.words import counted
+from repair_cli.errors import counted, listing
 from repair_cli.report import DataReport, DesignReport, HardenedLayer, HardenReport, Repairability, TrainReport
 
 

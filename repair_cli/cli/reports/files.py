@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from repair_cli.cli.reports.abridging import MORE, ROWS, show_remarks
 from repair_cli.cli.reports.page import Page
 from repair_cli.corruption.report import BytesReport
-from repair_cli.errors import listing
+from repair_cli.errors import counted, listing
 from repair_cli.formats.source import STREAM
-from repair_cli.presentation.words import counted
 from repair_cli.report import Change, CorruptReport, ProtectReport
 
 
@@ -32,8 +31,9 @@ def damage(page: Page, report: CorruptReport) -> None:
         counts = [change.changed_values for change in report.tensors if change.changed_values]
         page.line(f"in all, {counted(sum(counts), 'value')} changed in {counted(len(counts), 'tensor')}{MORE}")
     if isinstance(report, BytesReport):
-        done = f"{report.removed_bytes:,} bytes cut off" if report.removed_bytes else None
-        page.line(f"{done or f'{report.changed_bytes:,} bytes changed'}; any checksums were left as they were")
+        done = f"{counted(report.removed_bytes, 'byte')} cut off" if report.removed_bytes else None
+        changed = f"{counted(report.changed_bytes, 'byte')} changed"
+        page.line(f"{done or changed}; any checksums were left as they were")
 
 
 def _row(change: Change) -> tuple[str, ...]:

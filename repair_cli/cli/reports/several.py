@@ -9,7 +9,7 @@ from repair_cli.cli.reports import show, stream_beside
 from repair_cli.cli.reports.abridging import FEW, MORE, NAMES, ROWS, kind_of
 from repair_cli.cli.reports.page import Page
 from repair_cli.cli.reports.verdict import verdict
-from repair_cli.errors import listing
+from repair_cli.errors import counted, listing
 from repair_cli.presentation import words
 from repair_cli.report import Report, Status
 
@@ -54,7 +54,7 @@ class SeveralPaths:
             return
         self._page.line("")
         if hidden := self._count - self._shown:
-            self._page.line(f"{words.counted(hidden, 'more path')} passed with the same remarks{MORE}")
+            self._page.line(f"{counted(hidden, 'more path')} passed with the same remarks{MORE}")
         found = {outcome: paths for outcome, paths in self._paths.items() if paths}
         counts = [
             f"{len(paths):,} {outcome}" + f" ({listing(paths, most=NAMES)})" * (outcome not in (_PARTLY, Status.INTACT))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from repair_cli.cli.reports.abridging import MORE, NAMES, ROWS, show_remarks
 from repair_cli.cli.reports.page import STYLES, Page
-from repair_cli.errors import listing
+from repair_cli.errors import counted, listing
 from repair_cli.formats.source import STREAM
 from repair_cli.presentation import words
 from repair_cli.presentation.shell import command_line
@@ -56,7 +56,7 @@ def _show_tensors(page: Page, report: Report, wrong: Sequence[TensorReport]) -> 
 
 def _count_of(statuses: Counter[str], are_all: bool) -> str:
     named = {"in doubt" if status == words.CANNOT_TELL else status: count for status, count in statuses.items()}
-    tensors = words.counted(statuses.total(), "tensor" if are_all else "more tensor")
+    tensors = counted(statuses.total(), "tensor" if are_all else "more tensor")
     if len(named) == 1:
         return f"{'all ' * are_all}{tensors} {'are' if statuses.total() > 1 else 'is'} {next(iter(named))}{MORE}"
     return f"{tensors}: {', '.join(f'{count:,} {status}' for status, count in named.items())}{MORE}"

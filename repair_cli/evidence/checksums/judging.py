@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from repair_cli.errors import listing
+from repair_cli.errors import counted, listing
 from repair_cli.evidence.checksums import reports
 from repair_cli.evidence.checksums.checking import Check
 from repair_cli.evidence.checksums.places import placed
@@ -121,13 +121,13 @@ def _shortened(case: _Case, proof: str) -> Findings:
     if moved:
         fault = f"{len(removed):,} bytes at offset {removed.start:,} of {case.label} repeat those before"
     else:
-        fault = f"{len(removed):,} trailing bytes follow the last tensor of {case.label}"
+        fault = f"{case.label} has {counted(len(removed), 'trailing byte')} after its last tensor"
     restored = [reports.moved_back(case.earlier.of(name), proof) for name in moved]
     return Findings(
         tensors=by_name(_unless_saved_with_nan(case, t, case.draft, {}) if case.draft else t for t in restored),
         files=Status.REPAIRED,
-        faults=(f"{fault}; without them it has {proof}",),
-        remedies=(f"{fault}, and were removed; it now has {proof}",),
+        faults=(f"{fault}; with that removed, it has {proof}",),
+        remedies=(f"{fault}; that was removed, and it now has {proof}",),
         shortened=frozenset([file.path]),
     )
 

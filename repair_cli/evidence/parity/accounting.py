@@ -88,7 +88,10 @@ class Accountant:
 
     def _comparison(self, number: int, restored: Path) -> Comparison:
         came, presumed = self.result.as_came[number], self.result.copies[number].placement.presumed
-        return Comparison(self.places.paths[number], restored, came.record.runs(~came.sound), presumed)
+        path = self.places.paths[number]
+        if number not in self.result.present:  # a file that was only renamed has lost no value
+            path = self.result.sources.moved.get(number, path)
+        return Comparison(path, restored, came.record.runs(~came.sound), presumed)
 
     def _is_reshaped(self, number: int, file: TensorFile | None) -> bool:
         """Whether it must be read from a whole copy. If only values changed, the damaged blocks tell all."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from repair_cli.core.floats import Array
 from repair_cli.core.spread import SpreadCounter, part_edges
+from repair_cli.errors import counted
 from repair_cli.formats.tensors import Tensor, TensorFile
 from repair_cli.report import POSITIONS_LISTED, Spread, Status, TensorReport
 
@@ -122,13 +123,16 @@ def outside(extents: Iterable[range], size: int) -> list[range]:
 def remarks_on(comparison: Comparison, file: TensorFile | None, label: str) -> list[str]:
     """On the bytes that are in no tensor, and on the size."""
     size = comparison.after.stat().st_size
+    present = comparison.before.stat().st_size if comparison.before.exists() else 0
     remarks = []
-    if elsewhere := comparison.count(structure_of(file, size)):
+    if elsewhere := comparison.count(structure_of(file, min(size, present))):
         where = " in the header or structure" if file else ""
         bound = "up to " if comparison.presumed else ""
-        remarks.append(f"{label}: {bound}{elsewhere:,} damaged byte{'s' * (elsewhere > 1)}{where}")
-    if surplus := (comparison.before.stat().st_size if comparison.before.exists() else 0) - size:
-        remarks.append(f"{label}: {abs(surplus):,} bytes {'too many' if surplus > 0 else 'missing'} at the end")
+        remarks.append(f"{label}: {bound}{counted(elsewhere, 'damaged byte')}{where}")
+    if surplus := present - size:
+        remarks.append(
+            f"{label}: {counted(abs(surplus), 'byte')} {'too many' if surplus > 0 else 'missing'} at the end"
+        )
     return remarks
 
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from repair_cli.errors import FileError, MismatchError, UnsupportedError, listing
+from repair_cli.errors import FileError, MismatchError, UnsupportedError, counted, listing
 from repair_cli.evidence.parity.manifest import Scope, is_plain_name
 from repair_cli.evidence.parity.places import require_inside
 from repair_cli.formats.checkpoint import MAIN, Checkpoint, models_by_prefix
@@ -130,6 +130,7 @@ def _require_sound(model: Checkpoint) -> None:
     with suppress(UnsupportedError):
         model.require_whole()
     if model.trailing:
-        raise FileError(f"{model.label} has {model.trailing:,} trailing bytes; repair it before protecting it")
+        surplus = counted(model.trailing, "trailing byte")
+        raise FileError(f"{model.label} has {surplus}; repair it before protecting it")
     if model.flaws:
         raise FileError(f"{model.label} is damaged ({model.flaws[0]}); repair it before protecting it")

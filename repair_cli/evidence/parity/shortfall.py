@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from repair_cli.errors import MismatchError
+from repair_cli.errors import MismatchError, counted
 from repair_cli.evidence.parity.blocks import ANCHOR
 from repair_cli.evidence.parity.changes import overlaps
 from repair_cli.evidence.parity.decoding import damage_in
@@ -73,7 +73,7 @@ def where_lost(label: str, lost: Sequence[range]) -> str:
     if not lost:
         return f"{label} does not have its recorded size and digest"
     size, span = sum(map(len, lost)), f"between bytes {lost[0].start:,} and {lost[-1].stop:,}"
-    return f"{label}: up to {size:,} bytes cannot be restored, in {len(lost):,} run{'s' * (len(lost) > 1)} {span}"
+    return f"{label}: up to {counted(size, 'byte')} cannot be restored, in {counted(len(lost), 'run')} {span}"
 
 
 def what_would_have_sufficed(parity: ParityFile, result: Restoration, is_parity_sound: bool) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from repair_cli.errors import listing
+from repair_cli.errors import counted, listing
 from repair_cli.formats.checkpoint import Checkpoint
 from repair_cli.formats.repeats import move_back, repeated_block
 from repair_cli.formats.tensors import WritableStore
@@ -23,11 +23,11 @@ class Surplus:
 
     @property
     def finding(self) -> str:
-        found = f"{self.size:,} trailing bytes follow the last tensor of {self.label}"
+        found = f"{self.label} has {counted(self.size, 'trailing byte')} after its last tensor"
         if not self.doubtful:
-            return f"{found}; nothing before them was shifted, so repair drops them"
+            return f"{found}; no tensor was shifted, so repair drops that end"
         return (
-            f"{found}; they may be its real end, pushed out by bytes added earlier, and nothing shows that "
+            f"{found}; that may be its real end, pushed out by bytes added earlier, and nothing shows that "
             f"{listing(self.doubtful, most=3)} stayed in place; a SHA-256, parity or a design's digests would"
         )
 
@@ -35,15 +35,16 @@ class Surplus:
 def remove(surplus: Surplus, model: Checkpoint, reports: Sequence[TensorReport], draft: WritableStore) -> str:
     """Say how the file is shortened, which is a guess if any tensor is in doubt. Committing cuts off its end."""
     size, label = f"{surplus.size:,}", surplus.label
+    dropped = f"dropped {counted(surplus.size, 'trailing byte')} from {label}"
     if not surplus.doubtful:
-        return f"{size} trailing bytes were dropped from {label}"
+        return dropped
     at_stake = listing(surplus.doubtful, most=3)
     unchecked = {report.name for report in reports if report.status == Status.UNCHECKED}
     if unchecked.issuperset(surplus.doubtful) and (block := repeated_block(model, surplus.doubtful)):
         move_back(model, surplus.doubtful, block, draft)
         repeat = f"{size} bytes at offset {block.start:,} of {label} repeat those before"
         return f"a guess: {repeat}, and were removed; check {at_stake}"
-    return f"a guess: {size} trailing bytes were dropped from {label}; unless they were appended, that ruins {at_stake}"
+    return f"a guess: {dropped}; unless that end was appended, this ruins {at_stake}"
 
 
 def surpluses(model: Checkpoint, reports: Iterable[TensorReport], but: Container[Path] = ()) -> list[Surplus]:

@@ -83,6 +83,22 @@ def test_a_folder_comes_back(harm, original):
     assert contents("m") == original | added and repair_cli.verify("m").status == "intact"
 
 
+def test_a_renamed_shard_counts_only_the_values_that_changed(original):
+    os.rename("m/a.safetensors", "m/x.safetensors")
+    for damaged_values in (0, 1):
+        report = repair_cli.verify("m")
+        assert report.status == "damaged" and sum(t.damaged_values for t in report.tensors) == damaged_values
+        flip("m/x.safetensors")
+
+
+@pytest.mark.parametrize(("surplus", "note"), [(1, "1 byte too many"), (-500, "500 bytes missing")])
+def test_a_wrong_length_is_all_that_is_said_of_the_end(surplus, note, rng):
+    np.savez("m.npz", w=rng.normal(size=20_000))
+    repair_cli.protect("m.npz", "parity")
+    os.truncate("m.npz", os.path.getsize("m.npz") + surplus)
+    assert repair_cli.verify("m.npz", parity="parity").notes == (f"m.npz: {note} at the end",)
+
+
 def test_added_files_are_named_and_not_vouched_for(original, cli):
     save_file({"new": np.ones((3, 3))}, "m/extra.safetensors")
     outcome = cli("verify m")

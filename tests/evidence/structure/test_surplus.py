@@ -57,7 +57,7 @@ def test_appended_bytes_are_dropped_once_the_last_tensor_is_found_in_place(story
     with_trunk(story, rng, name, recorded)
     story.corrupt(tensors=["weight"])
     Path(story.broken).write_bytes(Path(story.broken).read_bytes() + b"extra")
-    assert story.verify().repairable and "repair drops them" in story.verify().notes[-1]
+    assert story.verify().repairable and "repair drops" in story.verify().notes[-1]
     assert story.repair().status == "repaired"
     assert_restored(story.fixed, story.model)
 
