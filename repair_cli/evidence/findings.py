@@ -46,6 +46,7 @@ class Findings:
     shortened: frozenset[Path] = frozenset()  # files whose surplus bytes a digest has found, and that are dealt with
     damaged_bytes: Mapping[Path, DamagedBytes] = field(default_factory=dict)
 
+    lacks_values: bool = False  # they are cut off or lost, which is no matter of opinion
     can_restore: bool = False  # so that what stays `unrepairable` is known to be
     parity_damaged: bool | None = None
     metadata_differs: bool | None = None
@@ -95,6 +96,7 @@ class Findings:
             as_saved=self.as_saved | later.as_saved,
             shortened=self.shortened | later.shortened,
             damaged_bytes={**self.damaged_bytes, **later.damaged_bytes},
+            lacks_values=self.lacks_values or later.lacks_values,
             can_restore=self.can_restore or later.can_restore,
             parity_damaged=_both(self.parity_damaged, later.parity_damaged),
             metadata_differs=_both(self.metadata_differs, later.metadata_differs),

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from repair_cli.errors import listing
+from repair_cli.errors import MismatchError, listing
 from repair_cli.evidence.findings import Findings, by_name
 from repair_cli.evidence.kind import EvidenceKind
 from repair_cli.evidence.subject import Subject
@@ -38,7 +38,17 @@ def models_left_out(subject: Subject) -> tuple[str, ...]:
 
 
 def _run(kind: EvidenceKind, subject: Subject, so_far: Findings) -> Findings:
-    return (kind.restore if subject.request.repairs else kind.examine)(subject, so_far)
+    try:
+        return (kind.restore if subject.request.repairs else kind.examine)(subject, so_far)
+    except MismatchError:
+        if kind.name != Evidence.DESIGN or not (lost := _without_shape(subject)):
+            raise
+        return Findings(notes=(f"the training inputs were not used, since no shape is left of {listing(lost)}",))
+
+
+def _without_shape(subject: Subject) -> list[str]:
+    """A design would take these for the tensors of another model."""
+    return [name for name, tensor in subject.model.tensors.items() if tensor.is_placeholder]
 
 
 def _against_its_own_reference(kind: EvidenceKind, subject: Subject, prefix: str) -> Findings:

@@ -120,7 +120,7 @@ def _without_a_command(report: Report, findings: Findings, request: Request) -> 
     advice = "no command can repair " + ("the rest" if report.written else "this")
     advice += "; go back to an earlier checkpoint" if _was_saved_so(findings) else f"; {_ANOTHER_COPY}"
     # Nothing firmer than the look of the values says that they are wrong.
-    is_opinion = _was_saved_so(findings) or not (findings.can_restore or findings.mismatches or findings.can_salvage)
+    is_opinion = _was_saved_so(findings) or not (findings.can_restore or findings.mismatches or findings.lacks_values)
     if is_opinion and not findings.is_shifted and _failed(findings) and findings.files == Status.INTACT:
         advice += "; if those values are meant, --ignore GLOB exempts their tensors"
     return advice

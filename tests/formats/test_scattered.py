@@ -10,6 +10,7 @@ import repair_cli
 from repair_cli.errors import ModelRepairError
 from tests.formats.mutations import mutated
 from tests.formats.test_containers import ZIPS, sample, values
+from tests.frameworks.containers import inputs, weight
 
 WITH_TENSORS_APART = ["state.pt", "state-unchecked.pt", "stored.npz", "deflated.npz"]
 
@@ -85,3 +86,13 @@ def test_whatever_is_called_intact_is_the_original(name, rng):
             continue
         intact = [tensor.name for tensor in report.tensors if tensor.status == "intact"]
         assert all(np.array_equal(found[key], original[key]) for key in intact)
+
+
+@pytest.mark.parametrize("evidence", ["", "--inputs x.npy", "--design design.safetensors"])
+def test_a_lost_layer_is_not_blamed_on_the_inputs_or_taken_for_meant(evidence, story, cli):
+    np.savez("m.npz", weight=weight())
+    story.describe(inputs())
+    data = Path("m.npz").read_bytes()
+    Path("m.npz").write_bytes(data[:500] + data[501:])
+    outcome = cli(f"verify m.npz {evidence}")
+    assert outcome.code == 1 and "1 byte too short" in outcome.out and "--ignore" not in outcome.out

@@ -63,6 +63,11 @@ def _without_weights(model: Checkpoint) -> list[str]:
 
 def _judged(subject: Subject, found: Sequence[Surplus]) -> Findings:
     model = subject.model
+    return replace(_of_files(subject, found), lacks_values=any(map(model.is_cut, model.tensors)))
+
+
+def _of_files(subject: Subject, found: Sequence[Surplus]) -> Findings:
+    model = subject.model
     faults = (*model.flaws, *(surplus.finding for surplus in found))
     unusable = (*map(str, model.failures), *_without_weights(model))
     if unusable:
