@@ -150,7 +150,7 @@ def _is_like_a_start(residual: Array) -> bool:
     length = float(np.median(np.linalg.norm(residual, axis=1)))
     size = np.abs(residual)
     core = residual[(size > 0) & (size < CORE * np.median(size, axis=1, keepdims=True))]  # slight damage adds a tail
-    has_the_shape = _kurtosis(residual) < GAUSSIAN or _kurtosis(core) < UNIFORM_CORE
+    has_the_shape = _kurtosis(residual) < GAUSSIAN or (core.size > 0 and _kurtosis(core) < UNIFORM_CORE)
     return START_LENGTHS[0] < length < START_LENGTHS[1] and _has_one_length(residual) and has_the_shape
 
 

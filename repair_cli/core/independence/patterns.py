@@ -19,6 +19,7 @@ SAME_BIT = 1 / 16  # that two flips hit the same bit, in the narrowest type
 SCALES = (1e-3, 1e3)  # inputs in other units; flipped exponent bits mostly scale by far more
 ALIKE = 0.05  # errors this close in two units are one constant, added or written, and not a sample's share
 WIDER = 8  # times the noise: the near misses within that reach tell how easily values agree by accident
+TILTS = 1 + np.geomspace(1e-3, 1e6, 60)  # each gives a valid Chernoff bound, and one of these nearly the best
 SPARE_UNITS = 8  # beyond the rank; random errors then pass `IN_SPAN` with a chance of about 0.05 ** 8
 IN_SPAN = 0.05  # of the residual that random errors would leave; bfloat16 rounding stays under it
 
@@ -34,17 +35,17 @@ def values_are_permuted(shared: Changes) -> bool:
     if np.mean(in_order & (moved.mean(axis=1) > 0.5)) >= 0.5:
         return True
     found = [_matches(*unit) for unit in zip(stored, restored, shared.noise, moved, strict=True)]
-    matched, expected = np.sum(found, axis=0)
-    return bool(_surprise(matched, moved.sum(), expected / moved.sum()) > math.log(1 / ACCIDENT))
+    matched, chances = zip(*found, strict=True)
+    return _surprise_of_unlike(sum(matched), np.concatenate(chances)) > math.log(1 / ACCIDENT)
 
 
-def _matches(stored: Array, restored: Array, noise: Array, moved: Array) -> tuple[int, float]:
-    """How many of the sorted `restored` values some moved value equals, and how many it would by accident."""
+def _matches(stored: Array, restored: Array, noise: Array, moved: Array) -> tuple[int, Array]:
+    """How many of the sorted `restored` values some moved value equals, and each one's chance to by accident."""
     values, noise = stored[moved], noise[moved]
     first, last, wide_first, wide_last = (np.searchsorted(restored, values + k * noise) for k in (-1, 1, -WIDER, WIDER))
     near_misses = (wide_last - wide_first - (last - first)) / (WIDER - 1)
     evenly = len(restored) * noise / (np.sqrt(np.mean(restored**2)) + np.abs(values))
-    return len(np.unique(first[last > first])), float(-np.expm1(-np.maximum(near_misses, evenly)).sum())
+    return len(np.unique(first[last > first])), -np.expm1(-np.maximum(near_misses, evenly))
 
 
 def _surprise(successes: Array, trials: Array | int, chance: Array) -> Array:
@@ -52,6 +53,11 @@ def _surprise(successes: Array, trials: Array | int, chance: Array) -> Array:
     share, chance = successes / np.maximum(trials, 1), np.clip(chance, 1e-300, 1 - 1e-9)
     divergence = share * np.log(share / chance) + (1 - share) * np.log(np.maximum(1 - share, 1e-300) / (1 - chance))
     return np.where(share > chance, trials * divergence, 0)
+
+
+def _surprise_of_unlike(successes: int, chances: Array) -> float:
+    """The same where each trial has a chance of its own, so that one likely success does not hide the unlikely ones."""
+    return max(successes * math.log(tilt) - float(np.log1p(chances * (tilt - 1)).sum()) for tilt in TILTS)
 
 
 def values_are_scaled(shared: Changes, scattered: bool) -> bool:
