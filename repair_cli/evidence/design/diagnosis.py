@@ -12,11 +12,6 @@ from repair_cli.evidence.design.file import Layer
 from repair_cli.evidence.design.summary import Summary
 from repair_cli.evidence.design.view import View
 
-FEW_WITNESSES = (
-    "it fits the inputs, but too few sound weights are left on some rare inputs to prove that, "
-    "as when samples differ in only a few words; restore it from --parity or a copy"
-)
-
 
 def why_never_repairable(layer: Layer, features: Features) -> str:
     """For a layer that could not be repaired however slight the damage."""
@@ -29,7 +24,7 @@ def why_unproven(
 ) -> str:
     """Check numbers come from a clean model that fitted, so with them the design is above suspicion."""
     if 2 * summary.found_but_unproven > summary.states[State.UNPROVEN]:
-        return FEW_WITNESSES
+        return explanations.FEW_WITNESSES
     if summary.mostly_zero > summary.states[State.UNPROVEN] or layer.weight in context.design.checks:
         return explanations.of_units(summary.states)
     return why_design_does_not_fit(context, layer, views, features)

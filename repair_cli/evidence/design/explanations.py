@@ -81,6 +81,10 @@ _OF_MISFIT = {
         "If so, the damage is past the limit, or Adam left no trace of them"
     ),
 }
+FEW_WITNESSES = (
+    "it fits the inputs, but too few sound weights are left on some rare inputs to prove that, "
+    "as when samples differ in only a few words; restore it from --parity or a copy"
+)
 FEW_UNITS = (
     "this holds only if the inputs lack no sample, which a layer with so few outputs cannot show; check their number"
 )
