@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from repair_cli.core.floats import Array
-from repair_cli.core.independence.changes import Changes
+from repair_cli.core.independence.changes import SHARP, Changes
 
 OVERSIZED = 4  # times a unit's largest weight: more than one sample's share of it can be
 LONG_RUN = 2  # times the longest stretch of columns that any sample uses
@@ -22,6 +22,7 @@ SAMPLE_SHARES = (1, 1 / 2, 1 / 4, 1 / 8)  # of the changes; real damage may acco
 APART = 3  # wide noise puts as many errors just beyond OVERSIZED as within it
 ACCIDENT_ALONE = 2e-3  # the same for each part of a single unit's changes, which have no other unit to compare with
 FLIP_OCTAVES = 3
+MISTAKEN_FLIPS, FEWEST_OTHERS = 0.25, 8  # the share and the number of large flips that may go unrecognised; generous
 OVERLAP = 5  # standard deviations by which two units share more columns than chance gives
 OVERLAPPING_PAIRS = 0.25  # among many units, one pair with a few changes each may share them by accident
 FEW_UNITS = 8  # in a larger layer, a missing sample would have left its mark on a second unit
@@ -83,7 +84,10 @@ def _flipped_units(changes: Changes) -> Array:
     octaves = np.where(changes.errors != 0, np.log2(np.abs(changes.errors)), np.nan)
     spread = np.fmax.reduce(octaves, axis=1) - np.fmin.reduce(octaves, axis=1)
     few = changes.changed.sum(axis=1) < FLIP_OCTAVES
-    return (2 * changes.flipped.sum(axis=1) > changes.changed.sum(axis=1)) & (few | (spread > FLIP_OCTAVES))
+    mostly_flips = 2 * changes.flipped.sum(axis=1) > changes.changed.sum(axis=1)
+    no_flips = ~changes.flipped & (np.abs(changes.errors) > SHARP * changes.noise)  # a flip so large would be told
+    has_more = no_flips.sum(axis=1) > np.maximum(MISTAKEN_FLIPS * changes.changed.sum(axis=1), FEWEST_OTHERS)
+    return mostly_flips & ~has_more & (few | (spread > FLIP_OCTAVES))
 
 
 def _parts(errors: Array, hit: Array, visible: Array) -> Iterator[tuple[Array, Array]]:
