@@ -45,6 +45,13 @@ def test_the_bound_on_the_least_eigenvalue_is_never_too_high_and_not_far_too_low
         assert least_eigenvalue_exceeds(space, chosen, least / 2)[least > 0.1].all()
 
 
+def test_a_bound_close_to_the_least_eigenvalue_is_shown(rng):
+    space, chosen = RowSpace.of(rng.normal(size=(400, 1600))), rng.random((8, 1600)) < 0.8
+    least = np.linalg.eigvalsh(space.products.grams(chosen * 1.0))[:, 0]
+    assert least_eigenvalue_exceeds(space, chosen, 0.88 * least).all()
+    assert not least_eigenvalue_exceeds(space, chosen, 1.001 * least).any()
+
+
 def test_a_direction_that_no_chosen_column_carries_is_found(rng):
     x = rng.normal(size=(64, 800))
     x[0, 8:] = x[1, 8:]
