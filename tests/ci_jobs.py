@@ -21,7 +21,8 @@ ADDRESS, COMMIT = "https://example.com/model-repair.git", "COMMIT"  # for the re
 def filled_in(text):
     """With this repository and its last commit."""
     commit = subprocess.check_output(["git", "-C", ROOT, "rev-parse", "HEAD"], text=True).strip()
-    return text.replace(ADDRESS, ROOT.as_uri()).replace(COMMIT, commit)
+    address = ROOT.as_uri().replace("file://", "file://localhost", 1)  # older versions of pip want a host
+    return text.replace(ADDRESS, address).replace(COMMIT, commit)
 
 
 def job(system):
